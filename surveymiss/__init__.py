@@ -1,0 +1,10 @@
+"""Honest estimates and intervals from incomplete data.
+
+The estimators are in :mod:`surveymiss.survey`, :mod:`surveymiss.survival` and :mod:`surveymiss.missing`.
+"""
+
+from surveymiss._core.errors import DataError, DataWarning
+from surveymiss._core.estimate import Estimate
+from surveymiss._core.imputations import Imputations
+
+__all__ = ["DataError", "DataWarning", "Estimate", "Imputations"]

@@ -1,0 +1,1 @@
+"""What the domains share. Nothing here is public, except as `surveymiss` exports it."""

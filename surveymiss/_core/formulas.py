@@ -1,0 +1,203 @@
+"""Formulas, through formulaic, as model matrices that mean the same on every frame they meet."""
+
+import ast
+import functools
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveymiss._core import limits
+from surveymiss._core.columns import kind_of, refuse_measurements_as_text, to_factor, to_numbers
+from surveymiss._core.errors import DataError
+from surveymiss._core.types import FloatArray
+
+
+def split_formula(formula: str) -> tuple[str | None, str]:
+    """The text on each side of the tilde; the left is None if it is empty."""
+    if not isinstance(formula, str):
+        raise DataError(f"A formula is text, such as 'y ~ age + C(region)', not {type(formula).__name__}.")
+    masked = re.sub(r"`[^`]*`", lambda match: "_" * len(match.group()), formula)
+    tilde = masked.find("~")
+    return (formula[:tilde].strip() or None if tilde >= 0 else None), formula[tilde + 1 :].strip()
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(right_side: str) -> Any:
+    import formulaic
+
+    try:
+        parsed = formulaic.Formula(right_side)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise DataError(f"The formula {right_side!r} cannot be read: {reason}") from error
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise DataError(f"The formula {right_side!r} must be one sum of terms, with no '|' or second '~'.")
+    return parsed
+
+
+def _factors(right_side: str) -> list[Any]:
+    found = {factor.expr: factor for term in _parse(right_side) for factor in term.factors}
+    return [factor for factor in found.values() if factor.eval_method.value != "literal"]
+
+
+def _factor_variables(factor: Any) -> list[str]:
+    if factor.eval_method.value == "lookup":
+        return [factor.expr]
+    quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", factor.expr))}
+    aliases = iter(quoted)
+    tree = ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), factor.expr).strip(), mode="eval")
+    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    names = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called]
+    return [quoted.get(name, name) for name in names if name not in ("np", "contr", "Treatment", "Sum")]
+
+
+def variables_of(right_side: str) -> tuple[str, ...]:
+    """The columns that a formula reads, in order."""
+    return tuple(dict.fromkeys(name for f in _factors(right_side) for name in _factor_variables(f)))
+
+
+def declared_categorical(right_side: str) -> frozenset[str]:
+    """The columns that a formula wraps in C(), as they are."""
+    plain = (f for f in _factors(right_side) if re.fullmatch(r"C\(\s*(`[^`]*`|\w+)\s*(,.*)?\)", f.expr))
+    return frozenset(_factor_variables(factor)[0] for factor in plain)
+
+
+def is_plain(right_side: str) -> bool:
+    """Whether a formula holds only columns and C(column), so that nothing but levels is learnt from data."""
+    wrapped = re.compile(r"C\(\s*(`[^`]*`|\w+)\s*\)")
+    return all(f.eval_method.value == "lookup" or wrapped.fullmatch(f.expr) for f in _factors(right_side))
+
+
+@functools.cache
+def _context() -> dict[str, Any]:
+    from formulaic.transforms import basis_spline, stateful_transform
+
+    def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        # As in R, a spline continues past its boundary knots: two samples never share one range.
+        return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+    return {"bs": stateful_transform(bs)}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The right side of a formula, with its category levels and spline knots fixed.
+
+    Attributes
+    ----------
+    names : the columns of the model matrix.
+    levels : for each column that is read as categories, its levels.
+    """
+
+    text: str
+    variables: tuple[str, ...]
+    levels: dict[str, tuple[Any, ...]]
+    names: tuple[str, ...]
+    has_intercept: bool
+    _spec: Any
+
+    @classmethod
+    def learn(cls, right_side: str, frame: pd.DataFrame) -> "Terms":
+        """Fix levels and knots from `frame`, which has the formula's variables and no missing values."""
+        variables, declared = variables_of(right_side), declared_categorical(right_side)
+        levels = {}
+        for name in variables:
+            if name not in declared:
+                refuse_measurements_as_text(frame[name], name)
+            if name in declared or kind_of(frame[name]) in ("text", "category"):
+                levels[name] = tuple(_whole(level) for level in to_factor(frame[name]).levels.tolist())
+        _check_width(right_side, levels)
+        terms = list(_parse(right_side))
+        has_intercept = any(str(term) == "1" for term in terms)
+        if not levels and is_plain(right_side) and len(terms) == len(variables) + has_intercept:
+            plain = all(len(term.factors) == 1 for term in terms)
+            if plain:
+                return cls(
+                    right_side, variables, {}, ("Intercept",) * has_intercept + variables, has_intercept, None
+                )
+        spec = _materialize(_parse(right_side), _prepared(frame, variables, levels), right_side).model_spec
+        limits.check_limit("Model columns", len(spec.column_names), limits.MODEL_COLUMNS, "Use fewer terms.")
+        return cls(right_side, variables, levels, tuple(spec.column_names), has_intercept, spec)
+
+    def matrix(self, frame: pd.DataFrame, shift: FloatArray | None = None) -> FloatArray:
+        """The model matrix less `shift`, in column-major order. An unknown level is an error."""
+        matrix = np.empty((len(frame), len(self.names)), order="F")
+        columns: Sequence[Any]
+        if self._spec is None:
+            # Plain numeric columns need none of formulaic's copies.
+            columns = [1.0] * self.has_intercept + [to_numbers(frame[name], name) for name in self.variables]
+        else:
+            columns = list(
+                np.asarray(
+                    _materialize(self._spec, _prepared(frame, self.variables, self.levels), self.text)
+                ).T
+            )
+        for index, column in enumerate(columns):
+            np.subtract(column, 0.0 if shift is None else shift[index], out=matrix[:, index])
+            if not np.isfinite(matrix[:, index].sum()):
+                count = np.count_nonzero(~np.isfinite(matrix[:, index]))
+                raise DataError(
+                    f"The term {self.names[index]!r} is infinite or undefined in {count:,} of {len(frame):,} "
+                    "rows, as a logarithm of zero would be. Correct the values, or change the formula."
+                )
+        return matrix
+
+
+def _whole(level: Any) -> Any:
+    """Code 4 is the same level, with the same name, whether its column holds integers or floats."""
+    return int(level) if isinstance(level, float) and level.is_integer() else level
+
+
+def _check_width(right_side: str, levels: dict[str, tuple[Any, ...]]) -> None:
+    width = 0
+    for term in _parse(right_side):
+        factors = [factor for factor in term.factors if factor.eval_method.value != "literal"]
+        bare = [f for f in factors if f.eval_method.value == "lookup" or f.expr.startswith("C(")]
+        sizes = [len(levels.get(name, (0,))) for factor in bare for name in _factor_variables(factor)]
+        width += int(np.prod(sizes, dtype=object))
+    widest = max(levels, key=lambda name: len(levels[name]), default=None)
+    remedy = f"Column {widest!r} has the most levels: merge some, or use it as a number."
+    limits.check_limit("Model columns", width, limits.MODEL_COLUMNS, remedy if widest else "Use fewer terms.")
+
+
+def _prepared(
+    frame: pd.DataFrame, variables: Sequence[str], levels: dict[str, tuple[Any, ...]]
+) -> pd.DataFrame:
+    """Floats and fixed categories, so that neither storage types nor batches change the matrix."""
+    columns: dict[str, Any] = {}
+    for name in variables:
+        if name not in levels:
+            columns[name] = to_numbers(frame[name], name)
+            continue
+        factor = to_factor(frame[name])
+        position = {level: code for code, level in enumerate(levels[name])}
+        unknown = [level for level in factor.levels.tolist() if level not in position]
+        if unknown:
+            raise DataError(
+                f"Column {name!r} has the level {unknown[0]!r}, which the model was not fitted on."
+            )
+        codes = np.array([position[level] for level in factor.levels.tolist()] + [-1])[factor.codes]
+        columns[name] = pd.Categorical.from_codes(codes, categories=pd.Index(levels[name], dtype=object))
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+def _materialize(source: Any, frame: pd.DataFrame, text: str) -> Any:
+    import formulaic
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        # formulaic only warns of a level that it has not seen, and gives it the baseline's prediction.
+        warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+        try:
+            return source.get_model_matrix(frame, context=_context(), output="numpy", na_action="ignore")
+        except formulaic.errors.DataMismatchWarning as error:
+            raise DataError(
+                f"A category made in {text!r} was not there when the model was fitted "
+                f"({str(error).split('.')[0]}). Make it a column of the data, and merge rare levels."
+            ) from error
+        except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
+            raise DataError(f"The formula {text!r} cannot be evaluated: {error}") from error

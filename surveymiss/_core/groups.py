@@ -1,0 +1,68 @@
+"""Rows split into groups by the values of some columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from surveymiss._core.errors import refuse_rows
+from surveymiss._core.frames import Table
+from surveymiss._core.types import BoolArray, IntArray
+
+
+@dataclass(frozen=True)
+class Groups:
+    """`codes` gives each row's group, or -1 for none; `keys` has one value per group for each column."""
+
+    codes: IntArray
+    keys: dict[str, NDArray[Any]]
+    count: int
+
+    def rows(self) -> list[IntArray]:
+        """The positions of each group's rows, in order."""
+        if self.count == 1:
+            return [np.flatnonzero(self.codes == 0)]
+        order = np.argsort(self.codes, kind="stable")
+        return np.split(order, np.searchsorted(self.codes[order], np.arange(self.count)))[1:]
+
+    def label(self, group: int) -> str:
+        return ", ".join(f"{name}={values[group]}" for name, values in self.keys.items())
+
+    def crossed(self, points: dict[str, Any] | None = None) -> dict[str, NDArray[Any]]:
+        """An Estimate's keys: each group, and within it each of the points in the order given."""
+        points = points or {}
+        per_group = len(next(iter(points.values()))) if points else 1
+        keys = {name: np.repeat(values, per_group) for name, values in self.keys.items()}
+        for name, values in points.items():
+            keys[name + "_" if name in keys else name] = np.tile(values, self.count)
+        return keys
+
+
+def group_rows(table: Table, names: Sequence[str], among: BoolArray | None = None) -> Groups:
+    """The sorted combinations of `names` that occur among the marked rows. No names make one group."""
+    among = np.ones(len(table), dtype=bool) if among is None else among
+    if not names:
+        return Groups(np.where(among, 0, -1), {}, 1)
+    factors = [table.factor(name) for name in names]
+    combined = np.zeros(int(among.sum()), dtype=np.intp)
+    for name, factor in zip(names, factors, strict=True):
+        remedy = "Give those rows a group of their own, or leave them out."
+        refuse_rows(among & (factor.codes < 0), name, "is missing", remedy)
+        combined, count = dense_codes(combined * len(factor.levels) + factor.codes[among])
+    codes = np.full(len(table), -1, dtype=np.intp)
+    codes[among] = combined
+    member = np.empty(count, dtype=np.intp)
+    member[combined] = np.flatnonzero(among)
+    keys = {name: factor.levels[factor.codes[member]] for name, factor in zip(names, factors, strict=True)}
+    return Groups(codes, keys, count)
+
+
+def dense_codes(codes: IntArray) -> tuple[IntArray, int]:
+    """Renumber nonnegative codes as 0, 1, ..., keeping their order, and count them."""
+    if codes.size and codes.max() <= 4 * len(codes):
+        used = np.bincount(codes) > 0
+        return (np.cumsum(used) - 1)[codes], int(used.sum())
+    distinct, dense = np.unique(codes, return_inverse=True)
+    return dense, len(distinct)

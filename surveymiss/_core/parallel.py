@@ -1,0 +1,67 @@
+"""Long work: independent random streams, joblib and a progress bar."""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any, TypeVar
+
+import numpy as np
+
+from surveymiss._core.errors import DataError
+from surveymiss._core.types import Seed
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Each task ships the function and its data to a worker, so items travel in a few chunks a worker.
+_CHUNKS_PER_WORKER = 8
+
+
+def spawn_seeds(rng: Seed, count: int) -> list[np.random.SeedSequence]:
+    """One stream for each task, so that a result does not depend on which worker ran it."""
+    entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    return np.random.SeedSequence(entropy).spawn(count)
+
+
+def parallel_map(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    description: str = "",
+) -> list[Result]:
+    """Apply `function` to each item, in order. `n_jobs=None` follows `joblib.parallel_config`."""
+    import joblib
+
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise DataError(f"n_jobs={n_jobs!r} must be a number of workers, or -1 for one on each core.")
+    workers = joblib.effective_n_jobs(n_jobs)
+    results: list[Result] = []
+    with _progress_bar(len(items), progress, description) as bar:
+        if workers == 1:
+            for item in items:
+                results.append(function(item))
+                bar.update()
+            return results
+        size = max(1, math.ceil(len(items) / (workers * _CHUNKS_PER_WORKER)))
+        tasks = (joblib.delayed(_apply)(function, items[i : i + size]) for i in range(0, len(items), size))
+        # Closing the generator, as Ctrl-C does here, makes joblib kill its workers.
+        with closing(joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks)) as chunks:
+            for chunk in chunks:
+                results.extend(chunk)
+                bar.update(len(chunk))
+    return results
+
+
+def _apply(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    return [function(item) for item in items]
+
+
+def _progress_bar(total: int, progress: bool | None, description: str) -> Any:
+    from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    return tqdm(total=total, desc=description, disable=not shown, leave=False, delay=0 if progress else 1)

@@ -1,0 +1,116 @@
+"""A titled table of results, which prints well and converts to a frame."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_MOST_ROWS = 60
+_WIDTH = 100
+
+
+class Immutable:
+    """A base whose attributes can be set once, so that no later assignment makes a result inconsistent."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self.__dict__:
+            raise AttributeError(f"{type(self).__name__} is immutable: make a new one to change {name!r}.")
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable.")
+
+
+def frozen(values: Any, dtype: Any = None) -> NDArray[Any]:
+    """A read-only copy, of at least one dimension."""
+    array = np.array(values, dtype=dtype, ndmin=1)
+    array.flags.writeable = False
+    return array
+
+
+class Report(Immutable):
+    """A table with a title above it and remarks below."""
+
+    def __init__(self, title: str, columns: Mapping[str, Any], remarks: Sequence[str] = ()) -> None:
+        self._title = title
+        self._columns = {name: frozen(values) for name, values in columns.items()}
+        self._remarks = tuple(remarks)
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values()), ()))
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The table as a pandas DataFrame."""
+        return pd.DataFrame(self._columns, copy=True)
+
+    def to_polars(self) -> "pl.DataFrame":
+        """The table as a polars DataFrame."""
+        import polars as pl
+
+        return pl.from_pandas(self.to_pandas(), nan_to_null=False)
+
+    def _shown(self) -> tuple[dict[str, list[str]], tuple[str, ...]]:
+        """The cells as text, and the lines beneath them."""
+        return _cells(self._columns), self._remarks
+
+    def __repr__(self) -> str:
+        cells, remarks = self._shown()
+        padded = []
+        for name, texts in cells.items():
+            width = max(map(len, [name, *texts]))
+            is_number = name in self._columns and self._columns[name].dtype.kind in "fiu"
+            padded.append([text.rjust(width) if is_number else text.ljust(width) for text in [name, *texts]])
+        rows = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+        title = [textwrap.fill(line, _WIDTH) for line in self._title.splitlines()]
+        return "\n".join([*title, *rows, *(textwrap.fill(remark, _WIDTH) for remark in remarks)])
+
+    def _repr_html_(self) -> str:
+        cells, remarks = self._shown()
+        head = "".join(f"<th>{html.escape(name)}</th>" for name in cells)
+        body = "".join(
+            "<tr>" + "".join(f"<td>{html.escape(text)}</td>" for text in row) + "</tr>"
+            for row in zip(*cells.values(), strict=True)
+        )
+        title = html.escape(self._title).replace("\n", "<br>")
+        foot = "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)
+        # The classes keep a notebook's MathJax from reading dollar signs in labels as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b></p>'
+            f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{foot}</div>"
+        )
+
+
+def _cells(columns: Mapping[str, NDArray[Any]]) -> dict[str, list[str]]:
+    cells = {}
+    half = _MOST_ROWS // 2
+    for name, values in columns.items():
+        if len(values) <= _MOST_ROWS:
+            cells[name] = _format(values)
+        else:
+            texts = _format(np.concatenate([values[:half], values[-half:]]))
+            cells[name] = [*texts[:half], "...", *texts[half:]]
+    return cells
+
+
+def _format(values: NDArray[Any]) -> list[str]:
+    """Floats share their decimals: enough for five digits of the largest and three of the smallest."""
+    if values.dtype.kind != "f":
+        return [str(value) for value in values]
+    finite = values[np.isfinite(values)]
+    sizes = np.abs(finite[finite != 0])
+    decimals = 0
+    if sizes.size:
+        if sizes.max() >= 1e15 or sizes.min() < 1e-6:
+            return ["NaN" if math.isnan(value) else f"{value:.5g}" for value in values]
+        most = max(0, 4 - math.floor(math.log10(sizes.max())), 2 - math.floor(math.log10(sizes.min())))
+        exact = (d for d in range(most) if np.allclose(finite.round(d), finite, rtol=1e-12, atol=0))
+        decimals = next(exact, most)
+    return ["NaN" if math.isnan(value) else f"{value:.{decimals}f}" for value in values]
