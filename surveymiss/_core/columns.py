@@ -47,7 +47,7 @@ def to_numbers(column: pd.Series, name: str) -> FloatArray:
         return np.asarray(column)
     kind = kind_of(column)
     if kind == "category" and kind_of(pd.Series(column.cat.categories)) in ("number", "boolean"):
-        return np.append(np.asarray(column.cat.categories, dtype=float), np.nan).take(column.cat.codes)
+        return np.asarray(column.astype(float))
     if kind in ("number", "boolean"):
         if column.dtype == object:
             column = column.where(column.notna(), np.nan)

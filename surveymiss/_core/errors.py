@@ -49,10 +49,7 @@ def warn(message: str) -> None:
     if _quiet.get():
         return
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in (
-        "surveymiss",
-        "rbridge",
-    ):
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("surveymiss", "rbridge"):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, DataWarning, stacklevel=level)
 

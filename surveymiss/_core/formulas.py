@@ -40,17 +40,25 @@ def _parse(right_side: str) -> Any:
     return parsed
 
 
+def term_factors(right_side: str) -> list[list[Any]]:
+    """Each term's factors. The intercept has none."""
+    return [[f for f in term.factors if f.eval_method.value != "literal"] for term in _parse(right_side)]
+
+
 def _factors(right_side: str) -> list[Any]:
-    found = {factor.expr: factor for term in _parse(right_side) for factor in term.factors}
-    return [factor for factor in found.values() if factor.eval_method.value != "literal"]
+    return list({factor.expr: factor for factors in term_factors(right_side) for factor in factors}.values())
+
+
+def factor_syntax(factor: Any) -> tuple[ast.expr, dict[str, str]]:
+    """A factor as a Python expression, and the columns that stand behind the aliases in it."""
+    text = f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
+    quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", text))}
+    aliases = iter(quoted)
+    return ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), text).strip(), mode="eval").body, quoted
 
 
 def _factor_variables(factor: Any) -> list[str]:
-    if factor.eval_method.value == "lookup":
-        return [factor.expr]
-    quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", factor.expr))}
-    aliases = iter(quoted)
-    tree = ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), factor.expr).strip(), mode="eval")
+    tree, quoted = factor_syntax(factor)
     called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     names = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called]
     return [quoted.get(name, name) for name in names if name not in ("np", "contr", "Treatment", "Sum")]
@@ -117,9 +125,7 @@ class Terms:
         if not levels and is_plain(right_side) and len(terms) == len(variables) + has_intercept:
             plain = all(len(term.factors) == 1 for term in terms)
             if plain:
-                return cls(
-                    right_side, variables, {}, ("Intercept",) * has_intercept + variables, has_intercept, None
-                )
+                return cls(right_side, variables, {}, ("Intercept",) * has_intercept + variables, has_intercept, None)
         spec = _materialize(_parse(right_side), _prepared(frame, variables, levels), right_side).model_spec
         limits.check_limit("Model columns", len(spec.column_names), limits.MODEL_COLUMNS, "Use fewer terms.")
         return cls(right_side, variables, levels, tuple(spec.column_names), has_intercept, spec)
@@ -133,9 +139,7 @@ class Terms:
             columns = [1.0] * self.has_intercept + [to_numbers(frame[name], name) for name in self.variables]
         else:
             columns = list(
-                np.asarray(
-                    _materialize(self._spec, _prepared(frame, self.variables, self.levels), self.text)
-                ).T
+                np.asarray(_materialize(self._spec, _prepared(frame, self.variables, self.levels), self.text)).T
             )
         for index, column in enumerate(columns):
             np.subtract(column, 0.0 if shift is None else shift[index], out=matrix[:, index])
@@ -155,8 +159,7 @@ def _whole(level: Any) -> Any:
 
 def _check_width(right_side: str, levels: dict[str, tuple[Any, ...]]) -> None:
     width = 0
-    for term in _parse(right_side):
-        factors = [factor for factor in term.factors if factor.eval_method.value != "literal"]
+    for factors in term_factors(right_side):
         bare = [f for f in factors if f.eval_method.value == "lookup" or f.expr.startswith("C(")]
         sizes = [len(levels.get(name, (0,))) for factor in bare for name in _factor_variables(factor)]
         width += int(np.prod(sizes, dtype=object))
@@ -165,9 +168,7 @@ def _check_width(right_side: str, levels: dict[str, tuple[Any, ...]]) -> None:
     limits.check_limit("Model columns", width, limits.MODEL_COLUMNS, remedy if widest else "Use fewer terms.")
 
 
-def _prepared(
-    frame: pd.DataFrame, variables: Sequence[str], levels: dict[str, tuple[Any, ...]]
-) -> pd.DataFrame:
+def _prepared(frame: pd.DataFrame, variables: Sequence[str], levels: dict[str, tuple[Any, ...]]) -> pd.DataFrame:
     """Floats and fixed categories, so that neither storage types nor batches change the matrix."""
     columns: dict[str, Any] = {}
     for name in variables:
@@ -178,9 +179,7 @@ def _prepared(
         position = {level: code for code, level in enumerate(levels[name])}
         unknown = [level for level in factor.levels.tolist() if level not in position]
         if unknown:
-            raise DataError(
-                f"Column {name!r} has the level {unknown[0]!r}, which the model was not fitted on."
-            )
+            raise DataError(f"Column {name!r} has the level {unknown[0]!r}, which the model was not fitted on.")
         codes = np.array([position[level] for level in factor.levels.tolist()] + [-1])[factor.codes]
         columns[name] = pd.Categorical.from_codes(codes, categories=pd.Index(levels[name], dtype=object))
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)

@@ -157,9 +157,7 @@ def _from_mapping(data: Mapping[str, Any], what: str) -> pd.DataFrame:
 def _polars_column(column: Any) -> pd.Series:
     if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
         return pd.Series(column.to_numpy(), name=column.name, copy=False)
-    return _arrow_column(column.to_arrow(), ordered=column.dtype == sys.modules["polars"].Enum).rename(
-        column.name
-    )
+    return _arrow_column(column.to_arrow(), ordered=column.dtype == sys.modules["polars"].Enum).rename(column.name)
 
 
 def _arrow_column(column: Any, ordered: bool | None = None) -> pd.Series:

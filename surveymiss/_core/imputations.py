@@ -89,9 +89,7 @@ class Imputations(Immutable, Sequence[Frame]):
 
     def __repr__(self) -> str:
         use = "fit for Rubin's rules" if self.proper else "not proper: Rubin's rules would be too narrow"
-        return (
-            f"{counted(len(self), 'imputation')} of {counted(len(self._table), 'row')}: {self.method} ({use})"
-        )
+        return f"{counted(len(self), 'imputation')} of {counted(len(self._table), 'row')}: {self.method} ({use})"
 
     def _repr_html_(self) -> str:
         return f"<p>{html.escape(repr(self))}</p>"

@@ -123,9 +123,7 @@ class Replicates:
         limits = np.full((2, self.draws.shape[1]), np.nan)
         if usable.any() and not np.isnan(tail):
             # Position (B + 1)p has the nominal coverage; NumPy's default is too narrow for small B.
-            limits[:, usable] = np.nanquantile(
-                self.draws[:, usable], [tail, 1 - tail], axis=0, method="weibull"
-            )
+            limits[:, usable] = np.nanquantile(self.draws[:, usable], [tail, 1 - tail], axis=0, method="weibull")
         return limits[0], limits[1]
 
 

@@ -6,7 +6,7 @@ from surveymiss._core.types import FloatArray
 
 # A cumulative share this close to p, relatively, has reached it. Rescaling the weights changes only the
 # rounding of their sums, and must never move a quantile.
-SHARE_TOLERANCE = 1e-11
+SHARE_TOLERANCE = 1e-9
 
 
 def weighted_cdf(values: FloatArray, weights: FloatArray, at: FloatArray) -> FloatArray:

@@ -1,0 +1,42 @@
+"""Newton's method for the convex fits: generalised linear models, propensities and odds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from surveymiss._core.linear import symmetric_inverse
+from surveymiss._core.types import FloatArray
+
+# The loss, its gradient and its curvature, at some coefficients.
+Objective = Callable[[FloatArray], tuple[float, FloatArray, FloatArray]]
+
+_MOST_EVALUATIONS = 150
+
+
+@dataclass(frozen=True)
+class Minimum:
+    point: FloatArray
+    inverse_curvature: FloatArray
+    converged: bool
+
+
+def minimise(objective: Objective, start: FloatArray, size: float) -> Minimum:
+    """Take Newton steps, halved whenever the loss rises. `size` is the loss's scale, such as the row count."""
+    point, step, best = start, np.zeros_like(start), np.inf
+    inverse = np.full((len(start), len(start)), np.nan)
+    for _ in range(_MOST_EVALUATIONS):
+        with np.errstate(all="ignore"):
+            loss, gradient, curvature = objective(point + step)
+            usable = np.isfinite(loss) and np.isfinite(curvature).all()
+            # Near the minimum the loss changes by less than its rounding, so a tiny rise is let through.
+            if not (usable and loss <= best + 1e-11 * (size + abs(loss))):
+                step = step / 2
+                continue
+            point, best, inverse = point + step, loss, symmetric_inverse(curvature)
+            step = -inverse @ gradient
+            if abs(step @ gradient) <= 1e-20 * size:
+                # A vanished curvature also gives a small step, but leaves the gradient unexplained.
+                unexplained = np.abs(curvature @ step + gradient).max()
+                return Minimum(point + step, inverse, bool(unexplained <= 1e-6 * size))
+    return Minimum(point, inverse, False)

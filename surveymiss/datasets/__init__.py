@@ -1,0 +1,5 @@
+"""Small real data sets, each with its credit."""
+
+from surveymiss.datasets._api import api
+
+__all__ = ["api"]

@@ -1,0 +1,127 @@
+"""Random replicate weights for a design."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from surveymiss._core.resampling import Resampler
+from surveymiss._core.types import FloatArray, IntArray
+from surveymiss.survey._adjustments import Reweighting
+from surveymiss.survey._stages import LonelyRule, Stage, representative_rows
+
+
+class Factors(Protocol):
+    """Random multipliers of the weights, one for each unit, with mean 1 and the design's covariance."""
+
+    @property
+    def unit_of_row(self) -> IntArray: ...
+
+    def draw(self, rng: np.random.Generator) -> FloatArray: ...
+
+
+class _StageDraws:
+    """Rao and Wu, Resampling Inference with Complex Survey Data: n − 1 draws from each stratum's n units."""
+
+    def __init__(self, stage: Stage, rule: LonelyRule, earlier_second_moment: FloatArray) -> None:
+        size, lonely = stage.sample_size, stage.lonely
+        variance = np.where(size > 1, stage.correction, 0.0)
+        if rule == "average":
+            strata = len(stage.units_in_stratum)
+            variance = variance * strata / max(strata - lonely.sum(), 1)
+        self.adjusted = np.flatnonzero(lonely) if rule == "adjust" else np.empty(0, dtype=np.intp)
+        variance[self.adjusted] = stage.correction[self.adjusted]
+        # The earlier stages' factors multiply these, so these are damped to leave the product right.
+        self.spread = np.sqrt(variance / earlier_second_moment)
+        self.stage, self.gain = stage, size / np.maximum(size - 1, 1)
+        self.units_by_stratum = np.argsort(stage.stratum_of_unit, kind="stable")
+        sizes = stage.units_in_stratum
+        self.starts, self.sizes = np.repeat(np.cumsum(sizes) - sizes, sizes - 1), np.repeat(sizes, sizes - 1)
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        chosen = self.units_by_stratum[self.starts + (rng.random(len(self.sizes)) * self.sizes).astype(np.intp)]
+        change = self.spread * (self.gain * np.bincount(chosen, minlength=len(self.gain)) - 1)
+        # This centres unequal probabilities' spreads, and leaves a stratum of one unit unchanged.
+        change -= self.stage.stratum_means(change)
+        if self.adjusted.size:
+            change[self.adjusted] = self.spread[self.adjusted] * rng.choice([-1.0, 1.0], self.adjusted.size)
+            change -= change.mean()
+        return np.asarray(1 + change)
+
+
+class RaoWuFactors:
+    """The product of each stage's factors. For a total, its variance is the multistage formula's."""
+
+    def __init__(self, stages: Sequence[Stage], rule: LonelyRule) -> None:
+        self.unit_of_row = stages[-1].unit_of_row
+        last_units = representative_rows(self.unit_of_row)
+        second_moment = np.ones(len(self.unit_of_row))
+        self._stages = []
+        for stage in stages:
+            draws = _StageDraws(stage, rule, second_moment[representative_rows(stage.unit_of_row)])
+            second_moment = second_moment * (1 + draws.spread**2)[stage.unit_of_row]
+            self._stages.append((draws, stage.unit_of_row[last_units]))
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        factors = np.ones(len(self._stages[0][1]))
+        for draws, ancestors in self._stages:
+            factors *= draws.draw(rng)[ancestors]
+        return factors
+
+
+@dataclass(frozen=True)
+class SignedFactors:
+    """1 + L·ε for random signs ε, where LL' is the covariance wanted.
+
+    Beaumont and Patak, On the Generalized Bootstrap for Sample Surveys with Special Attention to Poisson
+    Sampling.
+    """
+
+    unit_of_row: IntArray
+    loadings: FloatArray
+
+    @classmethod
+    def of_quadratic_form(cls, form: FloatArray) -> "SignedFactors":
+        values, vectors = np.linalg.eigh(form)
+        # Dropping negative eigenvalues can only raise a variance.
+        return cls(np.arange(len(form)), vectors * np.sqrt(np.maximum(values, 0)))
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        return np.asarray(1 + self.loadings @ rng.choice([-1.0, 1.0], self.loadings.shape[1]))
+
+
+@dataclass(frozen=True)
+class DesignBootstrap:
+    """Random factors times the sampling weights, then subset and calibrated as the design was."""
+
+    factors: Factors
+    weights: FloatArray
+    adjustments: tuple[Reweighting, ...]
+    df: float
+    scales: None = None
+
+    def draw(self, index: int, rng: np.random.Generator) -> FloatArray:
+        weights = self.weights * self.factors.draw(rng)[self.factors.unit_of_row]
+        for adjustment in self.adjustments:
+            weights = adjustment.reweight(weights)
+        return weights
+
+
+@dataclass(frozen=True)
+class RestrictedResampler:
+    """A design's replicates on some rows, for estimators that cannot use a negative weight."""
+
+    source: Resampler
+    rows: IntArray
+
+    @property
+    def df(self) -> float:
+        return self.source.df
+
+    @property
+    def scales(self) -> FloatArray | None:
+        return self.source.scales
+
+    def draw(self, index: int, rng: np.random.Generator) -> FloatArray:
+        return np.maximum(self.source.draw(index, rng)[self.rows], 0)

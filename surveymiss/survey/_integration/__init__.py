@@ -1,0 +1,1 @@
+"""A probability sample joined with a nonprobability sample. The code calls them the survey and the sample."""

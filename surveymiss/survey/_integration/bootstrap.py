@@ -1,0 +1,39 @@
+"""The two-sample bootstrap: replicate weights for the survey, a resample of the sample, and a refit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from surveymiss._core.types import FloatArray, IntArray
+from surveymiss.survey._integration.batches import InMemory
+from surveymiss.survey._integration.models import Models, Specification
+from surveymiss.survey._integration.rows import Rows
+from surveymiss.survey._integration.targets import Estimator, Subpopulations, Targets
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """A statistic for the resampling engine. `chances` are the sample's propensities, if it has them."""
+
+    spec: Specification
+    estimator: Callable[[Models, Subpopulations], Estimator]
+    survey: Rows
+    survey_positions: IntArray
+    group_rows: list[IntArray]
+    sample: Rows
+    chances: FloatArray | None
+    targets: Targets
+
+    def __call__(self, weights: FloatArray, rng: np.random.Generator) -> FloatArray:
+        size = len(self.sample)
+        if self.chances is None:
+            chosen = rng.integers(size, size=size)
+        else:
+            # Counts with mean 1 and variance 1 − π, as under Poisson sampling: a unit that was sure to
+            # take part adds no variance.
+            counts = np.where(rng.random(size) < self.chances, 1, rng.poisson(size=size))
+            chosen = np.repeat(np.arange(size), counts)
+        sample = InMemory(self.sample.take(chosen))
+        models = Models(self.spec, self.survey, weights[self.survey_positions], sample)
+        return self.estimator(models, Subpopulations(self.group_rows, sample)).unsmoothed(self.targets)

@@ -1,0 +1,106 @@
+"""Reasons to refuse or doubt a fit, beyond bad values in a column."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from surveymiss._core.columns import to_factor, to_numbers
+from surveymiss._core.errors import DataError, counted, listed, warn
+from surveymiss._core.types import FloatArray
+from surveymiss.survey._integration.batches import WHAT, Batches
+from surveymiss.survey._integration.outcome import Family
+from surveymiss.survey._integration.profile import Profile
+from surveymiss.survey._integration.propensity import Propensity
+from surveymiss.survey._integration.residuals import Moments
+from surveymiss.survey._integration.rows import Rows
+
+# The residuals' CDF in a slice of the sample may stray this far from the whole sample's. It must also
+# stray by this many standard errors, so neither a large sample nor a small one sets off the warning alone.
+_PLAIN_DEPENDENCE = 0.15
+_STANDARD_ERRORS = 4.5
+_SLICES = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0])
+_RESIDUAL_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+
+
+def check_overlap(survey: pd.DataFrame, weights: FloatArray, profile: Profile) -> None:
+    """Refuse a level that the sample lacks, and warn of values far beyond its range."""
+    shares = np.abs(weights) / np.abs(weights).sum()
+    for name in survey.columns:
+        if name in profile.levels:
+            factor = to_factor(survey[name])
+            absent = np.array([level not in profile.levels[name] for level in factor.levels.tolist()])
+            if absent.any():
+                raise DataError(
+                    f"Column {name!r} has the level {listed(factor.levels[absent])} in the survey, with "
+                    f"{shares[absent[factor.codes]].sum():.1%} of its weight, but not in {WHAT}, which has "
+                    f"{listed(profile.ordered_levels(name))}. Merge it with another level, or subset the design."
+                )
+            continue
+        values, (low, high) = to_numbers(survey[name], name), profile.ranges[name]
+        beyond = np.maximum(low - values, values - high)
+        if shares[beyond > 0.1 * (high - low)].sum() >= 0.05 or (beyond > high - low).any():
+            warn(
+                f"Column {name!r} lies outside the range of {WHAT} ({low:.6g} to {high:.6g}) for "
+                f"{shares[beyond > 0].sum():.1%} of the survey's weight, some of it far outside. Those rows "
+                "are extrapolated. Check the units, or subset the design."
+            )
+
+
+def check_outcome(name: str, family: Family | None, low: float, high: float, whole: bool) -> None:
+    allowed = {
+        "logistic": (low >= 0 and high <= 1 and whole, "0 or 1"),
+        "poisson": (low >= 0, "counts of zero or more"),
+        "gamma": (low > 0, "positive values"),
+    }
+    if family in allowed and not allowed[family][0]:
+        raise DataError(
+            f"model={family!r} needs {allowed[family][1]}, but {name!r} runs from {low:.6g} to {high:.6g}. "
+            "Recode it, or choose another model."
+        )
+    if family in ("logistic", "poisson") and low == high:
+        raise DataError(f"{name!r} is {low:g} in every row of {WHAT}, so there is nothing to model.")
+
+
+def residual_dependence(moments: Moments, names: Sequence[str]) -> tuple[float, str, bool]:
+    """The widest gap between the residuals' CDF in a slice of a covariate and overall; where; and if it is plain."""
+    residuals, size = moments.thinned[:, 0], len(moments.thinned)
+    cuts = np.sort(residuals)[(_RESIDUAL_SHARES * size).astype(np.intp)]
+    classes = cuts.searchsorted(residuals)
+    overall = np.bincount(classes, minlength=len(cuts) + 1).cumsum() / size
+    widest = (False, 0.0, "")
+    for name, column in zip(["the fitted value", *map(repr, names)], moments.thinned[:, 1:-1].T, strict=True):
+        ordered = np.sort(column)
+        slices = np.unique(ordered[(_SLICES[1:-1] * size).astype(np.intp)]).searchsorted(column)
+        counts = np.bincount(slices * len(overall) + classes, minlength=len(_SLICES) * len(overall))
+        counts = counts.reshape(-1, len(overall)).cumsum(axis=1)
+        sizes = np.maximum(counts[:, -1:], 1)
+        gaps = np.abs(counts / sizes - overall) * (counts[:, -1:] >= 30)
+        noise = np.sqrt(overall * (1 - overall).clip(0) / sizes)
+        plain = (gaps > _PLAIN_DEPENDENCE) & (gaps > _STANDARD_ERRORS * noise)
+        widest = max(widest, (bool(plain.any()), float((gaps[plain] if plain.any() else gaps).max()), name))
+    return widest[1], widest[2], widest[0]
+
+
+def warn_of_dependence(moments: Moments, names: Sequence[str]) -> None:
+    gap, where, is_plain = residual_dependence(moments, names)
+    if is_plain:
+        warn(
+            f"The residuals' distribution depends on {where}: in part of its range their CDF is {gap:.2f} "
+            "from the whole sample's. The residual estimator is then biased, most in the tails, and its "
+            "intervals do not show it. Use method='doubly_robust', or improve the formula or scale=."
+        )
+
+
+def warn_of_uneven_weights(sample: Batches[Rows], propensity: Propensity, size: int) -> None:
+    def summarise(rows: Rows) -> FloatArray:
+        weights = propensity.weights(rows)
+        return np.array([weights.sum(), weights @ weights, weights.max()])
+
+    total, squares, largest = sample.fold(summarise, lambda a, b: np.append(a[:2] + b[:2], max(a[2], b[2])))
+    if total**2 / squares < 0.1 * size or largest / total > max(0.03, 30 / size):
+        warn(
+            f"The weights are so uneven that {counted(size, 'row')} count as {total**2 / squares:,.0f}, and one "
+            f"carries {largest / total:.1%}. Intervals may be too narrow. See diagnostics(); transform skewed "
+            "covariates in selection=, or try propensity='calibration'."
+        )

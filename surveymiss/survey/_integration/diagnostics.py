@@ -1,0 +1,205 @@
+"""How alike the two samples are, and how well the model fits."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import scipy
+
+from surveymiss._core.errors import DataError
+from surveymiss._core.options import check_choice
+from surveymiss._core.plotting import axes, colour, label_axes, literal, marker
+from surveymiss._core.report import Report
+from surveymiss._core.types import FloatArray
+from surveymiss.survey._base import BaseDesign
+from surveymiss.survey._integration.batches import add
+from surveymiss.survey._integration.checks import residual_dependence
+from surveymiss.survey._integration.models import Models
+from surveymiss.survey._integration.outcome import Regression
+from surveymiss.survey._integration.outcome_summary import OutcomeSummary
+from surveymiss.survey._integration.residuals import Residuals
+from surveymiss.survey._integration.rows import Rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PlotKind = Literal["balance", "residuals", "qq", "scale", "leverage"]
+PointEstimates = Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray, float]]
+
+_PERCENTILES = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+
+
+class Diagnostics(Report):
+    """Checks of an integrated fit. None of them can show that selection is ignorable.
+
+    The table itself is the balance: each term's mean in the survey, in the sample and in the weighted sample;
+    the last two less the first, in the survey's standard deviations; and the share of the survey's weight
+    outside the sample's range.
+
+    Attributes
+    ----------
+    effective_size : float
+        Kish's effective size of the (weighted) sample.
+    fit : dict
+        The outcome model's ``r_squared`` and ``residual_sd``, and ``residual_dependence``: the widest gap
+        between the residuals' CDF in a slice of a covariate and overall. Empty without an outcome model.
+    comparison : table or None
+        The estimates beside the design-based ones, if the survey has the outcome too.
+    """
+
+    def __init__(self, models: Models, outcome: OutcomeSummary, design: BaseDesign, estimates: PointEstimates) -> None:
+        balance, self.effective_size = _balance(models)
+        remarks = [f"Effective size of the sample: {self.effective_size:,.0f} of {models.spec.sample_size:,} rows."]
+        self.fit: dict[str, float] = {}
+        self._residuals: dict[str, FloatArray] = {}
+        if models.outcome is not None and models.spec.encoder.x is not None:
+            gap, where, _ = residual_dependence(models.moments, models.spec.encoder.x.terms.names)
+            self.fit.update(_fit(models, (outcome.low + outcome.high) / 2), residual_dependence=gap)
+            self._residuals.update(_plotted_rows(models))
+            remarks.append(
+                f"Outcome model: R² {self.fit['r_squared']:.3f}, residual SD {self.fit['residual_sd']:.4g}. The "
+                f"residuals' CDF strays by at most {gap:.2f} in a slice of {where}; above 0.15 is a concern."
+            )
+        self.comparison = _comparison(design, outcome.name, estimates) if outcome.name in design._table.names else None
+        super().__init__("Balance and overlap of the survey and the nonprobability sample", balance, remarks)
+
+    def __repr__(self) -> str:
+        return super().__repr__() + ("" if self.comparison is None else f"\n\n{self.comparison!r}")
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + ("" if self.comparison is None else self.comparison._repr_html_())
+
+    def plot(self, kind: PlotKind | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw the balance, or one of the four usual residual plots on at most 10,000 of the sample's rows.
+
+        Parameters
+        ----------
+        kind : {"balance", "residuals", "qq", "scale", "leverage"}, optional
+            By default "residuals" if there is an outcome model, and otherwise "balance".
+
+        Examples
+        --------
+        >>> from surveymiss import datasets, survey
+        >>> design = survey.Design(datasets.api("stratified"), weights="pw", strata="stype", fpc="fpc")
+        >>> fit = survey.integrate("api00 ~ api99", design, datasets.api("cluster"))
+        >>> fit.diagnostics().plot("leverage").get_xlabel()
+        'leverage'
+        """
+        kind = kind or ("residuals" if self._residuals else "balance")
+        check_choice("kind", kind, PlotKind)
+        if kind == "balance":
+            return self._plot_balance(axes(ax))
+        if not self._residuals or (kind == "leverage" and "leverage" not in self._residuals):
+            raise DataError(f"This fit has no model from which to draw {kind!r}.")
+        residuals, fitted = self._residuals["residual"], self._residuals["fitted"]
+        normal = scipy.special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+        x, y, x_label, y_label = {
+            "residuals": (fitted, residuals, "fitted value", "standardised residual"),
+            "qq": (normal, np.sort(residuals), "normal quantile", "standardised residual"),
+            "scale": (fitted, np.sqrt(np.abs(residuals)), "fitted value", "√|standardised residual|"),
+            "leverage": (self._residuals.get("leverage", fitted), residuals, "leverage", "standardised residual"),
+        }[kind]
+        ax = axes(ax)
+        ax.plot(x, y, ".", color=colour(0), alpha=0.4, markersize=4)
+        if kind == "qq":
+            ax.axline((0, 0), slope=1, color=colour(1))
+        else:
+            slices = np.array_split(np.argsort(x), max(1, min(15, len(x) // 20)))
+            ax.plot([x[rows].mean() for rows in slices], [y[rows].mean() for rows in slices], color=colour(1))
+        return label_axes(ax, x_label, y_label)
+
+    def _plot_balance(self, ax: "Axes") -> "Axes":
+        positions = np.arange(len(self))
+        for index, (name, label) in enumerate({"difference": "as it is", "weighted_difference": "weighted"}.items()):
+            if name in self._columns:
+                ax.plot(self._columns[name], positions, marker(index), color=colour(1 - index), label=label)
+        ax.axvline(0, color="grey", lw=1)
+        ax.set_yticks(positions, [literal(term) for term in self._columns["term"]])
+        ax.legend(frameon=False, title="sample")
+        return label_axes(ax, "sample less survey, in standard deviations", "term")
+
+
+def _balance(models: Models) -> tuple[dict[str, Any], float]:
+    encoder, propensity = models.spec.encoder, models.propensity
+    parts = [part for part in (encoder.z, encoder.x) if part is not None]
+    if not parts:
+        raise DataError("The naive estimator uses no covariates. Fit another method to compare the samples.")
+    names = [name for part in parts for name in part.terms.names]
+    kept = [index for index, name in enumerate(names) if name != "Intercept" and names.index(name) == index]
+
+    def matrix(rows: Rows) -> FloatArray:
+        return np.hstack([rows.z, rows.x])[:, kept]
+
+    def summarise(rows: Rows) -> tuple[Any, ...]:
+        weights, terms = np.ones(len(rows)) if propensity is None else propensity.weights(rows), matrix(rows)
+        return (
+            (weights.sum(), weights @ weights, terms.sum(axis=0), weights @ terms),
+            terms.min(axis=0),
+            terms.max(axis=0),
+        )
+
+    (total, squares, sums, weighted), low, high = models.sample.fold(
+        summarise, lambda a, b: (add(a[0], b[0]), np.minimum(a[1], b[1]), np.maximum(a[2], b[2]))
+    )
+    terms, shares = matrix(models.survey), models.weights / models.weights.sum()
+    mean, shift = shares @ terms, np.concatenate([part.shift for part in parts])[kept]
+    spread = np.sqrt(np.abs(shares @ (terms - mean) ** 2))
+    spread[spread < 1e-12 * np.abs(high - low)] = np.nan
+    means = {"sample": sums / models.spec.sample_size} | ({} if propensity is None else {"weighted": weighted / total})
+    table = {"term": [names[index] for index in kept], "survey": mean + shift}
+    table |= {name: values + shift for name, values in means.items()}
+    for name, values in means.items():
+        table["difference" if name == "sample" else "weighted_difference"] = ((values - mean) / spread).round(6) + 0
+    table["outside"] = shares @ ((terms < low) | (terms > high))
+    return table, total**2 / squares
+
+
+def _fit(models: Models, centre: float) -> dict[str, float]:
+    def sums(batch: Residuals) -> tuple[Any, ...]:
+        y, errors = batch.rows.y - centre, batch.rows.y - batch.fitted.mean
+        return y.sum(), y @ y, errors @ errors
+
+    (total, squares, errors), count = models.residuals.fold(sums), models.spec.sample_size
+    used = len(models.outcome.beta) if isinstance(models.outcome, Regression) else 0
+    spread = squares - total**2 / count
+    return {"r_squared": 1 - errors / spread if spread > 0 else np.nan, "residual_sd": (errors / (count - used)) ** 0.5}
+
+
+def _plotted_rows(models: Models) -> dict[str, FloatArray]:
+    moments, model = models.moments, models.outcome
+    rows = {"residual": moments.thinned[:, 0] / (moments.variance**0.5 or 1), "fitted": moments.thinned[:, 1]}
+    if isinstance(model, Regression):
+        x = moments.thinned[:, 2:-1] / (moments.thinned[:, -1:] if model.family == "linear" else 1)
+        rows["leverage"] = (np.linalg.solve(model.factor.T, x.T) ** 2).sum(axis=0)
+    return rows
+
+
+def _comparison(design: BaseDesign, name: str, estimates: PointEstimates) -> Report | None:
+    """Flood and Mostafa's Table 4: the relative distance from the design-based answer."""
+    if (
+        design._table.kind(name) not in ("number", "boolean")
+        or design._table.is_missing(name)[design._weights != 0].all()
+    ):
+        return None
+    direct_quantiles = design.quantile(name, _PERCENTILES, missing="omit", df=np.inf)
+    direct = [
+        design.mean(name, missing="omit"),
+        direct_quantiles,
+        design.cdf(name, direct_quantiles.estimate, missing="omit"),
+    ]
+    quantiles, shares, mean = estimates(_PERCENTILES, direct_quantiles.estimate)
+    ours, theirs = (np.concatenate([[mean], quantiles, shares]), np.concatenate([part.estimate for part in direct]))
+    labels = [
+        "mean",
+        *(f"quantile {p:g}" for p in _PERCENTILES),
+        *(f"CDF at {t:.6g}" for t in direct_quantiles.estimate),
+    ]
+    table = {
+        "statistic": np.array(labels),
+        "integrated": ours,
+        "design_based": theirs,
+        "design_se": np.concatenate([part.se for part in direct]),
+        "percent_difference": (100 * (ours - theirs) / np.where(theirs == 0, np.nan, np.abs(theirs))).round(2),
+    }
+    shown = ~np.isnan(ours)
+    return Report(f"Beside the survey's own {name}", {key: values[shown] for key, values in table.items()})

@@ -1,0 +1,85 @@
+"""The logistic chance of being in the sample.
+
+Chen, Li and Wu, Doubly Robust Inference with Nonprobability Survey Samples.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy
+
+from surveymiss._core.errors import DataError
+from surveymiss._core.linear import merge_factors, refuse_collinear, triangular_factor
+from surveymiss._core.newton import minimise
+from surveymiss._core.types import FloatArray
+from surveymiss.survey._integration.batches import WHAT, Batches
+from surveymiss.survey._integration.rows import Rows
+
+PropensityFit = Literal["pseudo_likelihood", "calibration"]
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """θ solves Σ_sample a·z = Σ_survey d·b·z: (a, b) is (1, π) for pseudo-likelihood, (1/π, 1) for calibration."""
+
+    fit: PropensityFit
+    theta: FloatArray
+    bread: FloatArray
+
+    def weights(self, rows: Rows) -> FloatArray:
+        return 1 + np.exp(-(rows.z @ self.theta))
+
+    def sample_terms(self, rows: Rows) -> FloatArray:
+        return rows.z * self.weights(rows)[:, None] if self.fit == "calibration" else rows.z
+
+    def survey_terms(self, rows: Rows) -> FloatArray:
+        return rows.z if self.fit == "calibration" else rows.z * scipy.special.expit(rows.z @ self.theta)[:, None]
+
+
+def fit_propensity(
+    sample: Batches[Rows], survey: Rows, weights: FloatArray, fit: PropensityFit, names: Sequence[str]
+) -> Propensity:
+    count, totals, factor = sample.fold(
+        lambda rows: (len(rows), rows.z.sum(axis=0), triangular_factor(rows.z)),
+        lambda first, second: (first[0] + second[0], first[1] + second[1], merge_factors(first[2], second[2])),
+    )
+    if weights.sum() <= count:
+        raise DataError(
+            f"The survey's weights sum to {weights.sum():,.6g}, so they cannot represent a population that "
+            f"holds the {count:,} rows of {WHAT}. Give weights that sum to the population's size."
+        )
+    refuse_collinear(factor, names, WHAT)
+    refuse_collinear(triangular_factor(survey.z[weights != 0]), names, "the survey")
+
+    def pseudo_likelihood(theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        linear = survey.z @ theta
+        chance = scipy.special.expit(linear)
+        curvature = survey.z.T @ (survey.z * (weights * chance * (1 - chance))[:, None])
+        return (weights @ np.logaddexp(0, linear) - totals @ theta, (weights * chance) @ survey.z - totals, curvature)
+
+    def calibration(theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        def terms(rows: Rows) -> tuple[float, FloatArray, FloatArray]:
+            with np.errstate(all="ignore"):
+                odds = np.exp(-(rows.z @ theta))
+                return odds.sum(), odds @ rows.z, rows.z.T @ (rows.z * odds[:, None])
+
+        loss, slope, curvature = sample.fold(terms)
+        unsampled = weights @ survey.z - totals
+        return loss + unsampled @ theta, unsampled - slope, curvature
+
+    start = np.zeros(len(names))
+    start[0] = scipy.special.logit(count / weights.sum()) if names[0] == "Intercept" else 0
+    if fit == "calibration":
+        found = minimise(calibration, start, weights.sum())
+    else:
+        found = minimise(pseudo_likelihood, start, count)
+    if not found.converged:
+        sizes = np.abs(found.point) * survey.z.std(axis=0)
+        raise DataError(
+            f"No propensities make the two samples agree, above all on {names[int(sizes.argmax())]!r}: the "
+            "survey's weights cannot represent the population there, or the samples do not overlap. Merge "
+            "levels, or use fewer terms in selection=."
+        )
+    return Propensity(fit, found.point, found.inverse_curvature)

@@ -1,0 +1,187 @@
+"""The sample's standardised residuals: their moments, and their distribution G as a table."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from surveymiss._core.types import FloatArray, IntArray
+from surveymiss.survey._integration.batches import Batches, add
+from surveymiss.survey._integration.mixture import Atoms
+from surveymiss.survey._integration.outcome import OutcomeModel, Prediction, Regression
+from surveymiss.survey._integration.rows import Rows, row_blocks
+
+_THINNED_ROWS = 10_000
+
+
+class Residuals:
+    """One batch of the sample, with its predictions and its residuals e = (y − m)/ν."""
+
+    def __init__(self, model: OutcomeModel, rows: Rows) -> None:
+        self.model, self.rows = model, rows
+        self.fitted = model.predict(rows)
+        self.values = self.fitted.standardise(rows.y)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def atoms(self) -> Sequence[Atoms]:
+        return [Atoms.of(self.values)]
+
+    def slopes_and_scores(self, block: slice) -> tuple[FloatArray, FloatArray]:
+        """With no columns for a learner, whose error only a bootstrap can count."""
+        values = self.values[block]
+        if not isinstance(self.model, Regression):
+            return np.empty((len(values), 0)), np.empty((len(values), 0))
+        rows, fitted = self.rows.take(block), self.fitted.take(block)
+        return self.model.slopes(rows, fitted, values), self.model.scores(rows, fitted, values)
+
+
+def atoms_of(residuals: Residuals) -> Sequence[Atoms]:
+    return residuals.atoms
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over the whole sample, and evenly spaced rows of it for checks and plots."""
+
+    count: int
+    mean: float
+    variance: float
+    spread: float
+    low: float
+    high: float
+    mean_slopes: FloatArray
+    score_products: FloatArray
+    score_by_residual: FloatArray
+    thinned: FloatArray
+
+    @classmethod
+    def of(cls, batches: Batches[Residuals], count: int) -> "Moments":
+        step = -(-count // _THINNED_ROWS)
+
+        def summarise(batch: Residuals) -> tuple[Any, ...]:
+            sums: Any = None
+            for block in row_blocks(len(batch), 2 * batch.rows.x.shape[1]):
+                values, (slopes, scores) = batch.values[block], batch.slopes_and_scores(block)
+                part = (
+                    (values.sum(), values @ values, np.sqrt(np.abs(values)).sum(), slopes.sum(axis=0)),
+                    (scores.sum(axis=0), scores.T @ scores, values @ scores),
+                )
+                sums = part if sums is None else add(sums, part)
+            some = slice(None, None, step)
+            thinned = np.column_stack([batch.values[some], batch.fitted.mean[some], batch.rows.x[some]])
+            scale = 1 if batch.fitted.scale is None else batch.fitted.scale[some]
+            thinned = np.column_stack([thinned, np.broadcast_to(scale, len(thinned))])
+            return sums, batch.values.min(), batch.values.max(), thinned
+
+        def merge(first: Any, second: Any) -> tuple[Any, ...]:
+            ends = min(first[1], second[1]), max(first[2], second[2])
+            return add(first[0], second[0]), *ends, np.vstack([first[3], second[3]])
+
+        ((total, squares, roots, slopes), (scores, products, by_residual)), low, high, thinned = batches.fold(
+            summarise, merge
+        )
+        mean = total / count
+        # E√|e| is 0.8222√σ for normal errors, and outliers hardly move it.
+        spread = (roots / count / 0.8222) ** 2
+        products, by_residual = products - np.outer(scores, scores) / count, by_residual - mean * scores
+        variance = max(squares / count - mean**2, 0)
+        return cls(count, mean, variance, spread, low, high, slopes / count, products, by_residual, thinned)
+
+    @property
+    def bandwidth(self) -> float:
+        """Half the box kernel's width. It undersmooths, since the kernel is averaged over many recipients."""
+        return float(2 * self.spread * self.count ** (-1 / 3))
+
+
+@dataclass(frozen=True)
+class ResidualTable:
+    """Sums over the residuals in each cell (edges[k − 1], edges[k]]. G is exact at the edges."""
+
+    edges: FloatArray
+    counts: FloatArray
+    slopes: FloatArray
+    scores: FloatArray
+    bandwidth: float
+
+    @classmethod
+    def of(cls, batches: Batches[Residuals], edges: FloatArray, bandwidth: float) -> "ResidualTable":
+        def tabulate(batch: Residuals) -> FloatArray:
+            table: Any = None
+            locate = _cell_finder(edges, len(batch))
+            length = max(4 * len(edges), 2**15)
+            for start in range(0, len(batch), length):
+                block = slice(start, start + length)
+                cells, (slopes, scores) = locate(batch.values[block]), batch.slopes_and_scores(block)
+                part = [np.bincount(cells, column, len(edges) + 1) for column in (None, *slopes.T, *scores.T)]
+                table = np.array(part, dtype=float) if table is None else table + part
+            return np.asarray(table).T
+
+        table = batches.fold(tabulate)
+        slopes, scores = np.split(table[:, 1:], 2, axis=1)
+        return cls(edges, table[:, 0], slopes, scores, bandwidth)
+
+    @cached_property
+    def _cumulative(self) -> FloatArray:
+        """Of the counts and the slopes, as shares of the sample."""
+        sums = np.column_stack([self.counts, self.slopes]).cumsum(axis=0) / self.counts.sum()
+        return np.vstack([np.zeros(sums.shape[1]), sums])
+
+    @property
+    def atoms(self) -> Atoms:
+        return Atoms(self.edges, self._cumulative[:-1, 0].copy())
+
+    def cells_below(self, thresholds: FloatArray) -> IntArray:
+        return self.edges.searchsorted(thresholds, "right")
+
+    def shares(self, thresholds: FloatArray) -> FloatArray:
+        """G at each threshold."""
+        return np.asarray(self._cumulative[self.cells_below(thresholds), 0])
+
+    def influence(
+        self, model: OutcomeModel, rows: Rows, fitted: Prediction, thresholds: FloatArray, weights: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """How Σ weights × G(thresholds) depends on the sample.
+
+        Returns H, the weight of the recipients that each cell's residuals lie below, and D, the
+        derivative with respect to the model's parameters.
+        """
+        by_cell = np.bincount(self.cells_below(thresholds), weights, len(self.counts))
+        above = by_cell.sum() - by_cell.cumsum()
+        if not isinstance(model, Regression):
+            return above, np.empty(0)
+        upper, lower = (self._cumulative[self.cells_below(thresholds + h)] for h in (self.bandwidth, -self.bandwidth))
+        near = (upper - lower) * (weights / max(2 * self.bandwidth, np.finfo(float).tiny ** 0.5))[:, None]
+        # An infinite threshold has no residuals near it, and must not turn its zero into NaN.
+        own = model.slopes(rows, fitted, np.where(np.isfinite(thresholds), thresholds, 0))
+        return above, near[:, 1:].sum(axis=0) - near[:, 0] @ own
+
+
+def _cell_finder(edges: FloatArray, rows: int) -> Callable[[FloatArray], IntArray]:
+    """`edges.searchsorted`, made several times faster for many rows by a table on an even grid."""
+    finite = edges[np.isfinite(edges)]
+    if rows < 8 * len(edges) or len(finite) < 2 or len(finite) < len(edges):
+        return edges.searchsorted
+    slots = min(16 * len(edges), 2**20)
+    low, rate = edges[0], slots / (edges[-1] - edges[0])
+
+    def slot(values: FloatArray) -> IntArray:
+        return np.asarray(np.clip((values - low) * rate, 0, slots).astype(np.intp))
+
+    # slot() never decreases, so edges in other slots than a value's are certainly on their side of it.
+    crowd = np.bincount(slot(edges), minlength=slots + 1)
+    first_edge = np.where(crowd > 1, -1, crowd.cumsum() - crowd).astype(np.int32)
+    padded = np.append(edges, np.inf)
+
+    def find(values: FloatArray) -> IntArray:
+        cells = first_edge.take(slot(values)).astype(np.intp)
+        crowded = np.flatnonzero(cells < 0)
+        cells += padded.take(cells) < values
+        cells[crowded] = edges.searchsorted(values[crowded])
+        return cells
+
+    return find

@@ -1,0 +1,144 @@
+"""From estimates and their variances to an Estimate: Wald, logit, beta and Woodruff intervals."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import scipy
+
+from surveymiss._core.errors import DataError
+from surveymiss._core.estimate import Estimate
+from surveymiss._core.resampling import critical_value
+from surveymiss._core.types import BoolArray, FloatArray
+
+ShareInterval = Literal["wald", "logit", "beta"]
+DegreesOfFreedom = float | Literal["design"]
+
+# Shares are sums of weights, so 0 and 1 are met only to rounding.
+_ROUNDING = 1e-11
+
+
+def check_df(df: object) -> None:
+    if df != "design" and not (isinstance(df, numbers.Real) and float(df) > 0):
+        raise DataError(f"df={df!r} must be a positive number, math.inf for normal intervals, or 'design'.")
+
+
+@dataclass
+class Rows:
+    """An Estimate in the making. The rows that cannot be computed stay NaN."""
+
+    estimate: FloatArray
+    se: FloatArray
+    df: FloatArray
+    notes: list[str]
+    covariance: FloatArray | None = None
+    extra: dict[str, FloatArray] = field(default_factory=dict)
+
+    @classmethod
+    def blank(cls, count: int) -> "Rows":
+        return cls(np.full(count, np.nan), np.full(count, np.nan), np.full(count, np.inf), [""] * count)
+
+    def note(self, where: BoolArray, text: str) -> None:
+        """Give a note to the marked rows that have none yet."""
+        for row in np.flatnonzero(where):
+            self.notes[row] = self.notes[row] or text
+
+    def set_variance(self, where: BoolArray, variance: FloatArray, covariance: FloatArray | None) -> None:
+        full = np.zeros(len(where))
+        full[where] = variance
+        # The forms with joint probabilities can be negative: by rounding, or in earnest.
+        negative = full < -1e-24 * np.maximum(np.nan_to_num(self.estimate) ** 2, 1e-300)
+        self.note(negative, "The variance estimate is negative. Try pps='yates_grundy' or 'brewer'.")
+        self.note(np.isnan(full), "There is no variance: no stratum or replicate here can give one.")
+        self.se = np.where(where & ~negative, np.sqrt(np.abs(full)), np.nan)
+        if covariance is not None:
+            self.covariance = np.full((len(where), len(where)), np.nan)
+            self.covariance[np.ix_(where, where)] = covariance
+
+    def critical(self, level: float) -> FloatArray:
+        self.note(self.df <= 0, "No degrees of freedom: these rows have one PSU in each stratum.")
+        return np.array([critical_value(level, df) for df in self.df])
+
+    def finish(self, lower: FloatArray, upper: FloatArray, **description: Any) -> Estimate:
+        return Estimate(
+            estimate=self.estimate,
+            se=self.se,
+            lower=lower,
+            upper=upper,
+            df=self.df,
+            note=self.notes,
+            covariance=self.covariance,
+            extra=self.extra,
+            **description,
+        )
+
+
+def wald_limits(rows: Rows, level: float) -> tuple[FloatArray, FloatArray]:
+    margin = rows.critical(level) * rows.se
+    return rows.estimate - margin, rows.estimate + margin
+
+
+def share_limits(
+    rows: Rows, level: float, kind: ShareInterval, sizes: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """Limits within [0, 1]. The beta interval needs `sizes`, the number of rows behind each share."""
+    share = rows.estimate
+    at_edge = (np.abs(share) < _ROUNDING) | (np.abs(share - 1) < _ROUNDING)
+    rows.note(~at_edge & ((share < 0) | (share > 1)), "Outside [0, 1]: see population_size, or negative weights.")
+    inner = np.where((share > 0) & (share < 1) & ~at_edge, share, np.nan)
+    if kind == "beta" and sizes is not None:
+        return _korn_graubard(rows, level, inner, at_edge, sizes)
+    advice = " interval='beta' gives one." if sizes is not None else ""
+    rows.note(at_edge & (rows.se < _ROUNDING), f"No row lies on the other side, so this is no real interval.{advice}")
+    lower, upper = wald_limits(rows, level)
+    if kind == "logit":
+        margin = (upper - share) / (inner * (1 - inner))
+        centre = scipy.special.logit(inner)
+        lower, upper = (np.where(at_edge, share, scipy.special.expit(centre + m)) for m in (-margin, margin))
+    return np.clip(lower, 0, 1), np.clip(upper, 0, 1)
+
+
+def _korn_graubard(
+    rows: Rows, level: float, inner: FloatArray, at_edge: BoolArray, sizes: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Korn and Graubard, Confidence Intervals for Proportions with Small Expected Number of Positive Counts
+    Estimated from Survey Data. With no estimated variance, the effective size is the number of rows."""
+    has_variance = ~at_edge & (rows.se > 0)
+    effective = np.where(has_variance, inner * (1 - inner) / np.where(has_variance, rows.se, 1) ** 2, sizes)
+    effective = effective * (np.array([critical_value(level, n - 1) for n in sizes]) / rows.critical(level)) ** 2
+    share = np.where(at_edge, rows.estimate.round(), inner)
+    hits, misses, tail = effective * share, effective * (1 - share), (1 - level) / 2
+    lower = np.where(share == 0, 0.0, scipy.special.betaincinv(hits, misses + 1, tail))
+    upper = np.where(share == 1, 1.0, scipy.special.betaincinv(hits + 1, misses, 1 - tail))
+    return lower, upper
+
+
+def woodruff_limits(
+    rows: Rows,
+    quantiles: FloatArray,
+    centres: FloatArray,
+    invert: Callable[[FloatArray], FloatArray],
+    level: float,
+    clamp: bool,
+) -> tuple[FloatArray, FloatArray]:
+    """Turn `rows`, the CDF at each quantile, into the quantiles' own rows, and give their limits.
+
+    Woodruff, Confidence Intervals for Medians and Other Position Measures. `invert` maps a 2 × rows array of
+    probabilities to quantiles. A probability outside [0, 1] gives NaN, or with `clamp` the extreme value.
+    """
+    critical = rows.critical(level)
+    bounds = centres + np.outer([-1, 1], critical * rows.se)
+    outside = (bounds < -_ROUNDING) | (bounds > 1 + _ROUNDING)
+    effect = "is the sample's extreme, and the interval is too narrow" if clamp else "is unknown"
+    rows.note(outside[0] | outside[1], f"Too few rows lie beyond this quantile, so a limit {effect}.")
+    lower, upper = invert(np.where(outside & (not clamp), np.nan, np.clip(bounds, 0, 1)))
+    rows.note(lower == upper, "The limits coincide, through ties or too few rows. Do not read this as certainty.")
+    se = (upper - lower) / (2 * critical)
+    if rows.covariance is not None:
+        stretch = np.where(rows.se > 0, se / np.where(rows.se > 0, rows.se, math.nan), se * 0)
+        rows.covariance = rows.covariance * np.outer(stretch, stretch)
+    rows.estimate, rows.se = quantiles, se
+    return lower, upper
