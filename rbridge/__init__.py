@@ -3,6 +3,12 @@
 Importing this package needs neither R nor rpy2. A call that needs them says what to install.
 """
 
+from rbridge._compare import compare
+from rbridge._designs import to_svydesign
+from rbridge._frames import from_r, to_r
+from rbridge._from_svydesign import from_svydesign
+from rbridge._mirror import mirror
+from rbridge._session import RError
 from rbridge._status import status
 
-__all__ = ["status"]
+__all__ = ["RError", "compare", "from_r", "from_svydesign", "mirror", "status", "to_r", "to_svydesign"]

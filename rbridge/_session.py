@@ -52,9 +52,7 @@ def r_is_installed() -> bool:
 
 
 def install_package(name: str) -> str:
-    return (
-        f'Install the R package {name}: `apt-get install r-cran-{name}`, or install.packages("{name}") in R.'
-    )
+    return f'Install the R package {name}: `apt-get install r-cran-{name}`, or install.packages("{name}") in R.'
 
 
 @functools.cache
@@ -96,9 +94,10 @@ def session(*packages: str) -> Iterator[Any]:
 def _functions(script: str) -> Any:
     """An environment with the functions of one of the package's R files. R's workspace is left alone."""
     robjects = _start()
-    source = resources.files("rbridge").joinpath("r", f"{script}.R").read_text(encoding="utf-8")
     environment = robjects.baseenv["new.env"](parent=robjects.baseenv)
-    robjects.baseenv["eval"](robjects.baseenv["parse"](text=source), environment)
+    for name in ("common", script):
+        source = resources.files("rbridge").joinpath("r", f"{name}.R").read_text(encoding="utf-8")
+        robjects.baseenv["eval"](robjects.baseenv["parse"](text=source), environment)
     return environment
 
 
@@ -129,9 +128,7 @@ def as_r(value: Any) -> Any:
     array = np.atleast_1d(value)
     flat = array.ravel(order="F")
     if array.dtype.kind == "f":
-        vector = robjects.FloatVector(
-            robjects.rinterface.FloatSexpVector.from_memoryview(flat.astype(float).data)
-        )
+        vector = robjects.FloatVector(robjects.rinterface.FloatSexpVector.from_memoryview(flat.astype(float).data))
     else:
         vector_type = {"b": robjects.BoolVector, "i": robjects.IntVector, "u": robjects.IntVector}
         vector = vector_type.get(array.dtype.kind, robjects.StrVector)(flat.tolist())

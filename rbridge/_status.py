@@ -47,9 +47,7 @@ def status() -> Status:
     try:
         with session() as robjects:
             found["R"] = robjects.r("as.character(getRversion())")[0]
-            version_of = robjects.r(
-                "function(p) tryCatch(format(packageVersion(p)), error = function(e) 'no')"
-            )
+            version_of = robjects.r("function(p) tryCatch(format(packageVersion(p)), error = function(e) 'no')")
             found |= {name: version_of(name)[0] for name in _PACKAGES}
     except ImportError as error:
         return Status(found, [str(error)])

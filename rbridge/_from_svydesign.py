@@ -1,0 +1,136 @@
+"""Designs from R."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rbridge._designs import AnyDesign
+from rbridge._frames import from_r
+from rbridge._session import call, fields, numbers, session
+from surveymiss import DataError, survey
+from surveymiss._core.errors import quiet
+from surveymiss._core.types import FloatArray
+
+
+def from_svydesign(obj: Any) -> AnyDesign:
+    """A `survey.Design` or `survey.ReplicateDesign` that gives the estimates and variances of R's design.
+
+    The data come as pandas, with the design's own columns added under names that start with a dot. If R has
+    dropped whole PSUs from a subset, each comes back as an empty row outside the subset. The rule for lonely
+    PSUs is R's current option.
+
+    Examples
+    --------
+    >>> import rbridge
+    >>> from surveymiss import datasets, survey
+    >>> design = survey.Design(datasets.api("stratified"), weights="pw", strata="stype", fpc="fpc")
+    >>> rbridge.from_svydesign(rbridge.to_svydesign(design)).mean("api00").se.round(3)
+    array([9.409])
+    """
+    with session("survey"):
+        parts = fields(call("designs", "describe_design", design=obj))
+        data, weights = from_r(parts["variables"], library="pandas"), numbers(parts["weights"])
+        size = numbers(parts["population_size"])[0] if "population_size" in parts else None
+        if "replicates" in parts:
+            with quiet():
+                return survey.ReplicateDesign(
+                    data.assign(**{".weight": weights}),
+                    weights=".weight",
+                    replicates=numbers(parts["replicates"]),
+                    kind="other",
+                    scale=numbers(parts["scale"])[0],
+                    rscales=numbers(parts["rscales"]),
+                    center="estimate" if parts["mse"][0] else "mean",
+                    population_size=size,
+                )
+        steps = [fields(step) for step in parts["adjustments"]]
+        sampling = numbers(parts["sampling_weights"])
+        data = data.assign(**{".weight": sampling}, **_adjustment_columns(steps, sampling))
+        design = _joint_design(data, parts, size) if "delta" in parts else _staged_design(data, parts, size)
+        for index, step in enumerate(steps):
+            design = _adjust(design, step, index)
+    padding = np.zeros(len(design.weights()) - len(weights))
+    dropped = (np.append(weights, padding) == 0) & (design.weights() != 0)
+    design = design.subset(~dropped) if dropped.any() else design
+    if not np.allclose(design.weights()[: len(weights)], weights, rtol=1e-7, atol=0):
+        raise DataError(
+            "R's weights were trimmed, or calibrated in a way that has no twin here. Convert the design as it "
+            "was before that, or convert as.svrepdesign() of it, calibrated in R."
+        )
+    return design
+
+
+def _joint_design(data: pd.DataFrame, parts: dict[str, Any], size: float | None) -> survey.Design:
+    delta, chances = numbers(parts["delta"]), 1 / data[".weight"].to_numpy()
+    if delta.shape != (len(data), len(data)):
+        raise DataError("Joint probabilities of clusters cannot be read. Use pps='brewer' in R.")
+    joint = np.outer(chances, chances) / (1 - delta)
+    np.fill_diagonal(joint, chances)
+    return survey.Design(
+        data.assign(**{".strata1": numbers(parts["strata"])[:, 0]}),
+        weights=".weight",
+        strata=".strata1",
+        joint_probabilities=joint,
+        pps="yates_grundy" if parts["variance"][0] == "YG" else "horvitz_thompson",
+        population_size=size,
+    )
+
+
+def _staged_design(data: pd.DataFrame, parts: dict[str, Any], size: float | None) -> survey.Design:
+    clusters, sampled, is_brewer = numbers(parts["clusters"]), numbers(parts["sampled"]), parts["brewer"][0]
+    stages = range(1, clusters.shape[1] + 1)
+    names = {kind: [f".{kind}{stage}" for stage in stages] for kind in ("strata", "clusters", "fpc")}
+    structure = {"strata": numbers(parts["strata"])[:, : len(stages)], "clusters": clusters}
+    if "population" in parts:
+        structure["fpc"] = sampled / numbers(parts["population"]) if is_brewer else numbers(parts["population"])
+    frame = pd.DataFrame({name: m[:, s] for kind, m in structure.items() for s, name in enumerate(names[kind])})
+
+    # R's subset deletes rows but remembers how many units were sampled; empty rows stand in for the lost units.
+    lost = []
+    for depth in range(len(stages)):
+        by_stratum = frame.groupby(names["strata"][depth])[names["clusters"][depth]]
+        for rows, present in zip(by_stratum.indices.values(), by_stratum.nunique(), strict=True):
+            for unit in range(int(sampled[rows[0], depth]) - present):
+                beneath = dict.fromkeys(set(names["fpc"][depth + 1 :]) & set(frame), 1.0)
+                lost.append(frame.iloc[rows[0]].to_dict() | {names["clusters"][depth]: -1.0 - unit} | beneath)
+    rows = len(data)
+    data = data.drop(columns=[name for name in frame if name in data]).reindex(range(rows + len(lost)))
+    data[".weight"] = data[".weight"].fillna(0.0)
+    rule = parts["lonely_psu"][0]
+    design = survey.Design(
+        pd.concat([data, pd.concat([frame, pd.DataFrame(lost)], ignore_index=True) if lost else frame], axis=1),
+        weights=".weight",
+        strata=names["strata"],
+        clusters=names["clusters"],
+        fpc=names["fpc"] if "fpc" in structure else None,
+        pps="brewer" if is_brewer and "fpc" in structure else None,
+        population_size=size,
+        lonely_psu="raise" if rule == "fail" else rule,
+    )
+    return design.subset(np.arange(len(data)) < rows) if lost else design
+
+
+def _adjustment_columns(steps: list[dict[str, Any]], weights: FloatArray) -> dict[str, FloatArray]:
+    """Each adjustment's variables. Each step also gets `after`, the weights that R reached with it."""
+    columns: dict[str, FloatArray] = {}
+    for index, step in enumerate(steps):
+        if step["kind"][0] == "calibrate":
+            # R keeps √w·X, and the new weights over √w.
+            root = np.sqrt(weights)
+            step["matrix"] = numbers(step["weighted"]) / np.where(root > 0, root, np.inf)[:, None]
+            step["after"] = weights = numbers(step["root"]) * root
+        else:
+            step["matrix"] = numbers(step["cells"])
+            step["after"] = weights = numbers(step["weights"])
+        columns |= {f".step{index}_{k}": column for k, column in enumerate(step["matrix"].T)}
+    return columns
+
+
+def _adjust(design: survey.Design, step: dict[str, Any], index: int) -> survey.Design:
+    names, after = [f".step{index}_{k}" for k in range(step["matrix"].shape[1])], step["after"]
+    if step["kind"][0] == "calibrate":
+        return design.calibrate("~ 0 + " + " + ".join(f"`{name}`" for name in names), after @ step["matrix"])
+    # The margins that R reached, so that its weights come back even if it stopped raking early.
+    margins = {name: pd.Series(after).groupby(cells).sum() for name, cells in zip(names, step["matrix"].T, strict=True)}
+    return design.rake(dict(margins.items())) if step["kind"][0] == "rake" else design.poststratify(*margins.popitem())

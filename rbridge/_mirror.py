@@ -1,0 +1,40 @@
+"""Choosing the twin of an object."""
+
+from typing import Any
+
+from rbridge._design_mirror import DesignMirror
+from rbridge._designs import AnyDesign
+from rbridge._integration_mirror import IntegrationMirror
+from surveymiss import DataError
+
+
+def mirror(obj: Any) -> Any:
+    """An object with the same estimators, computed by R from the raw data.
+
+    Parameters
+    ----------
+    obj : design or fit
+        A `survey.Design` or `survey.ReplicateDesign`, or a fit from `survey.integrate` or `survival.density`.
+
+    Returns
+    -------
+    object
+        For a design: ``mean``, ``total``, ``cdf``, ``proportion``, ``quantile`` and ``subset``. For an
+        integrated fit: ``mean``, ``cdf`` and ``quantile``. For a density: ``kaplan_meier``.
+
+    Examples
+    --------
+    >>> import rbridge
+    >>> from surveymiss import datasets, survey
+    >>> design = survey.Design(datasets.api("stratified"), weights="pw", strata="stype", fpc="fpc")
+    >>> rbridge.mirror(design).quantile("api00", 0.5)
+    Quantile of api00, by R's survey; 95% intervals
+    probability  estimate      se  lower  upper
+            0.5       668  13.184    642    694
+    """
+    if isinstance(obj, AnyDesign):
+        return DesignMirror(obj)
+    recipe = getattr(obj, "recipe", None)
+    if isinstance(recipe, dict) and "formula" in recipe:
+        return IntegrationMirror(recipe)
+    raise DataError(f"mirror takes a survey design, an integrated fit or a density fit, not {type(obj).__name__}.")

@@ -1,0 +1,267 @@
+"""Every kind of design × statistic × population, against R's survey."""
+
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rbridge
+from surveymiss import DataError, DataWarning, datasets, survey
+
+pytestmark = pytest.mark.r
+
+TYPES = {"E": 4421, "H": 755, "M": 1018}
+MARGINS = {"stype": TYPES, "sch_wide": {"No": 1072, "Yes": 5122}}
+TOTALS = {"Intercept": 6194, "stype[T.H]": 755, "stype[T.M]": 1018, "api99": 3914069}
+
+
+def stratified(**options):
+    return survey.Design(datasets.api("stratified"), weights="pw", strata="stype", fpc="fpc", **options)
+
+
+def clustered():
+    return survey.Design(datasets.api("cluster"), weights="pw", clusters="dnum", fpc="fpc")
+
+
+def two_stage():
+    return survey.Design(datasets.api("two_stage"), clusters=["dnum", "snum"], fpc=["fpc1", "fpc2"])
+
+
+def paired():
+    data = datasets.api("stratified").assign(pair=lambda d: np.arange(len(d)) % 10, half=lambda d: d.index // 100)
+    return survey.Design(data, weights="pw", strata="pair", clusters="half")
+
+
+def lonely(rule):
+    data = datasets.api("stratified").assign(county=lambda d: d["cnum"] // 3)
+    return survey.Design(data, weights="pw", strata="county", clusters="dnum", lonely_psu=rule)
+
+
+def supplied(kind, **options):
+    data = datasets.api("stratified")
+    factors = np.random.default_rng(3).uniform(0.3, 1.7, size=(len(data), 24))
+    weights = factors * (data[["pw"]].to_numpy() if options.get("combined", True) else 1)
+    return survey.ReplicateDesign(data, weights="pw", replicates=weights, kind=kind, **options)
+
+
+def with_census_stratum():
+    data = datasets.api("stratified").assign(fpc=lambda d: d["fpc"].where(d["stype"] != "H", 50))
+    return survey.Design(data, strata="stype", fpc="fpc")
+
+
+DESIGNS = {
+    "weights alone": lambda: survey.Design(datasets.api("stratified"), weights="pw"),
+    "stratified": stratified,
+    "population size": lambda: stratified(population_size=6194),
+    "certainty units": with_census_stratum,
+    "cluster": clustered,
+    "two-stage": two_stage,
+    "two-stage, one fpc": lambda: survey.Design(
+        datasets.api("two_stage"), weights="pw", clusters=["dnum", "snum"], fpc="fpc1", lonely_psu="remove"
+    ),
+    **{f"lonely {rule}": lambda rule=rule: lonely(rule) for rule in ("certainty", "remove", "average")},
+    "poststratified": lambda: clustered().poststratify("stype", TYPES),
+    "raked": lambda: stratified().rake(MARGINS),
+    "calibrated": lambda: clustered().calibrate("~ stype + api99", TOTALS),
+    "twice adjusted": lambda: stratified().calibrate("~ api99", [6194, 3914069]).poststratify("stype", TYPES),
+    "JK1": lambda: clustered().to_replicates("jackknife"),
+    "JKn": lambda: with_census_stratum().to_replicates("jackknife", center="estimate"),
+    "BRR": lambda: paired().to_replicates("brr"),
+    "Fay": lambda: paired().to_replicates("fay", rho=0.3),
+    "bootstrap": lambda: two_stage().to_replicates("bootstrap", replicates=30, rng=1),
+    "poststratified replicates": lambda: clustered().poststratify("stype", TYPES).to_replicates("jackknife"),
+    "raked replicates": lambda: clustered().to_replicates("jackknife").rake(MARGINS),
+    "calibrated replicates": lambda: supplied("brr").calibrate("~ stype + api99", TOTALS),
+    **{f"supplied {kind}": lambda k=kind: supplied(k) for kind in ("jk1", "brr", "bootstrap", "successive_difference")},
+    "supplied jkn": lambda: supplied("jkn", rscales=np.linspace(0, 1, 24), combined=False),
+    "supplied fay": lambda: supplied("fay", rho=0.4, center="estimate"),
+    "supplied other": lambda: supplied("other", scale=0.2, rscales=np.linspace(0.5, 1, 24)),
+}
+
+
+def assert_agrees(design, column, at, by, mask, **options):
+    in_r = rbridge.mirror(design)
+    calls = [("mean", ()), ("total", ()), ("cdf", (at,)), ("quantile", ([0.1, 0.5, 0.75],))]
+    for ours, theirs, group in [
+        (design, in_r, None),
+        (design, in_r, by),
+        (design.subset(mask), in_r.subset(mask), None),
+    ]:
+        for name, arguments in calls:
+            check = rbridge.compare(
+                *(getattr(d, name)(column, *arguments, by=group, **options) for d in (ours, theirs))
+            )
+            assert check.passed, check
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_api(name):
+    design = DESIGNS[name]()
+    assert_agrees(design, "enroll", [300, 600], "awards", design.data["meals"] > 30, missing="omit")
+
+
+@pytest.mark.parametrize("pps", ["brewer", "horvitz_thompson", "yates_grundy"])
+def test_election(r, pps):
+    data = rbridge.from_r(r("election_pps")).assign(large=lambda d: d["votes"] > 1e5)
+    joint = None if pps == "brewer" else np.array(r("election_jointprob"))
+    design = survey.Design(data, probabilities="p", joint_probabilities=joint, pps=pps)
+    assert_agrees(design, "Kerry", [2e4, 1e5], "large", data["Nader"] == 0)
+
+
+@pytest.mark.parametrize("kind", [None, "jackknife", "brr", "fay"])
+def test_nhanes(reference_data, kind):
+    data = pd.read_csv(reference_data / "nhanes_2015_2016.csv")
+    design = survey.Design(data, weights="WTSAF2YR", strata="SDMVSTRA", clusters="SDMVPSU")
+    assert_agrees(design.to_replicates(kind) if kind else design, "total_chol", [150, 200], "female", data["age"] > 60)
+
+
+def random_design(rng):
+    size = int(rng.integers(30, 90))
+    data = pd.DataFrame({"s": rng.integers(3, size=size), "psu": rng.integers(4, size=size), "row": range(size)})
+    data["y"] = np.where(rng.random(size) < 0.1, np.nan, rng.integers(12, size=size) * 0.7)
+    data["w"] = np.where(rng.random(size) < 0.1, 0, rng.choice([0.3, rng.uniform(1, 5)], size))
+    data = data.assign(g=rng.choice(["a", "b"], size), n1=4 + 3 * data["s"], n2=60)
+    structure = [
+        {},
+        {"strata": "s"},
+        {"strata": "s", "clusters": "psu"},
+        {"strata": "s", "clusters": "psu", "fpc": "n1"},
+        {"strata": "s", "clusters": ["psu", "row"], "fpc": ["n1", "n2"]},
+    ][rng.integers(5)]
+    design = survey.Design(data, weights="w", lonely_psu="remove", **structure)
+    finish = rng.integers(4)
+    if finish == 1:
+        return design.poststratify("g", {"a": 70, "b": 90})
+    return design.to_replicates("bootstrap", replicates=20, rng=rng) if finish == 2 else design
+
+
+@pytest.mark.filterwarnings("ignore:.*(empty in|replicates gave NA):surveymiss.DataWarning")
+@pytest.mark.parametrize("block", range(10))
+def test_random_designs_with_ties_zero_weights_and_gaps(block):
+    for seed in range(30 * block, 30 * block + 30):
+        rng = np.random.default_rng(seed)
+        design, by = random_design(rng), [None, "g"][seed % 2]
+        design = design.subset(design.data["row"] % 5 > 0) if seed % 3 == 0 else design
+        in_r, rule = rbridge.mirror(design), ["math", "school", "hf4", "hf7"][seed // 2 % 4]
+        for name, options in [
+            ("mean", {}),
+            ("total", {"df": "design"}),
+            ("cdf", {"at": [2.1]}),
+            ("quantile", {"probabilities": [0.02, 0.5], "rule": rule}),
+        ]:
+            check = rbridge.compare(*(getattr(d, name)("y", by=by, missing="omit", **options) for d in (design, in_r)))
+            assert check.passed, f"seed {seed}: {check}"
+
+
+def test_mirror_gives_what_a_user_would_type_in_r(r):
+    typed = r(
+        "svyby(~api00, ~stype, svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2), svymean, covmat = TRUE)"
+    )
+    ours = two_stage().mean("api00", by="stype")
+    np.testing.assert_allclose(ours.covariance, np.array(r["vcov"](typed)), rtol=1e-10)
+    np.testing.assert_allclose(rbridge.mirror(two_stage()).mean("api00", by="stype").se, np.array(r["SE"](typed)))
+
+
+@pytest.mark.parametrize("rule", ["math", "school", "hf4", "hf7"])
+def test_rules_are_rs_own_away_from_its_faults(r, rule):
+    rng = np.random.default_rng(5)
+    data = pd.DataFrame({"y": rng.normal(size=80), "w": rng.uniform(1, 4, 80)})
+    typed = r("function(d, rule) svyquantile(~y, svydesign(~1, weights = ~w, data = d), c(.3, .5), qrule = rule)$y")
+    ours = survey.Design(data, weights="w").quantile("y", [0.3, 0.5], rule=rule)
+    expected = np.array(typed(rbridge.to_r(data), rule))
+    np.testing.assert_allclose(np.column_stack([ours.estimate, ours.lower, ours.upper, ours.se]), expected, rtol=1e-10)
+
+
+def test_woodruffs_own_interval_is_oldsvyquantile(r):
+    old = r("""oldsvyquantile(~api00, svydesign(~dnum, weights = ~pw, fpc = ~fpc, data = apiclus1), c(.02, .5, .9),
+            ci = TRUE, method = "constant", f = 1, interval.type = "Wald", df = Inf)$CIs""")
+    options = {"center": "probability", "df": math.inf}
+    ours = clustered().quantile("api00", [0.02, 0.5, 0.9], **options)
+    np.testing.assert_allclose([ours.lower, ours.upper], np.array(old)[:, :, 0])
+    assert rbridge.compare(ours, rbridge.mirror(clustered()).quantile("api00", [0.02, 0.5, 0.9], **options))
+
+
+def test_rs_quantile_fault_is_noted_and_not_copied(r):
+    design = survey.Design({"y": [1, 2, 3], "w": [5, 1, 1]}, weights="w")
+    theirs = rbridge.mirror(design).quantile("y", 0.1)
+    assert design.quantile("y", 0.1).estimate == theirs.estimate == 1
+    builtin = r("survey:::qrule_math(1:3, c(5, 1, 1), 0.1)")[0]
+    assert ("built-in rule gives 2" in theirs.note[0]) == (builtin == 2)
+
+
+def test_adjust_agrees_for_means():
+    assert rbridge.compare(lonely("adjust").mean("api00"), rbridge.mirror(lonely("adjust")).mean("api00"))
+
+
+@pytest.mark.parametrize("rule", ["remove", "average", "adjust"])
+def test_jackknife_of_lonely_psus_is_rs(r, rule):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        typed = r("""function(d, rule) { old <- options(survey.lonely.psu = rule); on.exit(options(old))
+                  SE(svymean(~api00, as.svrepdesign(d))) }""")(rbridge.to_svydesign(lonely(rule)), rule)
+    assert lonely(rule).to_replicates("jackknife").mean("api00").se == pytest.approx(typed[0], rel=1e-10)
+
+
+@pytest.mark.parametrize("interval", ["wald", "logit", "beta"])
+def test_proportions_and_their_intervals(interval):
+    sides = clustered(), rbridge.mirror(clustered())
+    assert rbridge.compare(*(d.proportion("stype", by="awards", interval=interval) for d in sides))
+
+
+@pytest.mark.parametrize("deff", [True, "replace"])
+@pytest.mark.parametrize("statistic", ["mean", "total"])
+@pytest.mark.parametrize("name", ["cluster", "JK1"])
+def test_design_effects(name, statistic, deff):
+    sides = DESIGNS[name](), rbridge.mirror(DESIGNS[name]())
+    ours, theirs = (getattr(d, statistic)("api00", by="stype", deff=deff).to_pandas()["deff"] for d in sides)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+
+
+FROM_R = {
+    "stratified": "svydesign(~1, strata = ~stype, weights = ~pw, fpc = ~fpc, data = apistrat)",
+    "two-stage": "svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2)",
+    "subset": "subset(svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2), stype == 'M')",
+    "replicates": "as.svrepdesign(svydesign(~dnum, weights = ~pw, data = apiclus1), mse = TRUE)",
+    "poststratified subset": """subset(postStratify(svydesign(~dnum, weights = ~pw, data = apiclus1), ~stype,
+        xtabs(~stype, apipop)), meals > 40)""",
+    "loosely raked": """rake(svydesign(~dnum, weights = ~pw, data = apiclus1), list(~stype, ~awards),
+        list(xtabs(~stype, apipop), xtabs(~awards, apipop)))""",
+    "calibrated": "calibrate(svydesign(~dnum, weights = ~pw, data = apiclus1), ~api99, c(6194, 3914069))",
+    "brewer": "svydesign(~1, fpc = ~p, data = transform(election_pps, api00 = Bush), pps = 'brewer')",
+    "joint": """svydesign(~1, fpc = ~p, data = transform(election_pps, api00 = Bush), variance = 'YG',
+        pps = ppsmat(election_jointprob))""",
+}
+
+
+@pytest.mark.parametrize("name", FROM_R)
+def test_designs_from_r_keep_their_variance(r, name):
+    in_r = r(FROM_R[name])
+    design = rbridge.from_svydesign(in_r)
+    expected = r("function(d) { m <- svytotal(~api00, d); c(coef(m), SE(m), degf(d)) }")(in_r)
+    total = design.total("api00")
+    # R's variance of a loosely raked design uses weights from the middle of its last sweep.
+    tolerance = 1e-3 if name == "loosely raked" else 1e-9
+    assert total.estimate == pytest.approx(expected[0], rel=1e-9)
+    assert (total.se[0], design.degrees_of_freedom) == pytest.approx(tuple(expected[1:]), rel=tolerance)
+
+
+def test_trimmed_weights_are_refused(r):
+    with pytest.raises(DataError, match="trimmed"):
+        rbridge.from_svydesign(r(f"trimWeights({FROM_R['stratified']}, upper = 40)"))
+
+
+def test_awkward_names_and_labels_are_data(r):
+    labels = ['"); stop("ran")#', "Größe"]
+    data = {"hours worked": [1.0, 2, 4, 8], "pay-2020": [2, 2, 3, 3], "`; stop('ran')": labels * 2}
+    design = survey.Design(data, weights="pay-2020", strata="`; stop('ran')").calibrate("~ `pay-2020`", [11, 28])
+    assert rbridge.compare(*(d.mean("hours worked", by="`; stop('ran')") for d in (design, rbridge.mirror(design))))
+    assert list(r("function(d) names(d$variables)")(rbridge.to_svydesign(design))) == list(data)
+
+
+def test_a_difference_is_reported():
+    check = rbridge.compare(stratified().mean("api00"), rbridge.mirror(clustered()).mean("api00"))
+    assert not check.passed
+    assert check.max_difference == check.to_pandas()["difference"].max() > 0.1
+    assert repr(check).startswith("DIFFERS")
