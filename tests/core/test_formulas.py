@@ -8,12 +8,7 @@ from surveymiss import DataError
 from surveymiss._core.formulas import Terms, split_formula, variables_of
 
 FRAME = pd.DataFrame(
-    {
-        "hours worked": np.arange(1.0, 13),
-        "pay-2020": np.arange(12.0) ** 2,
-        "Größe": list("abc") * 4,
-        "k": [1, 2] * 6,
-    }
+    {"hours worked": np.arange(1.0, 13), "pay-2020": np.arange(12.0) ** 2, "Größe": list("abc") * 4, "k": [1, 2] * 6}
 )
 
 

@@ -9,12 +9,7 @@ from surveymiss._core.columns import refuse_measurements_as_text
 from surveymiss._core.frames import Table
 from surveymiss._core.groups import group_rows
 
-COLUMNS = {
-    "count": [3, None, 1],
-    "size": [0.5, 2.0, None],
-    "flag": [True, None, False],
-    "name": ["b", "a", None],
-}
+COLUMNS = {"count": [3, None, 1], "size": [0.5, 2.0, None], "flag": [True, None, False], "name": ["b", "a", None]}
 MAKERS = {
     "pandas": pd.DataFrame,
     "nullable": lambda columns: pd.DataFrame(columns).convert_dtypes(),

@@ -1,0 +1,41 @@
+"""What the studies share: their command line and their tables."""
+
+import argparse
+import warnings
+
+import joblib
+import pandas as pd
+
+from surveymiss import DataWarning
+
+
+def arguments(description: str | None, repetitions: int, parts: tuple[str, ...] = ()) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--repetitions", type=int, default=repetitions)
+    parser.add_argument("--jobs", type=int, default=-1)
+    if parts:
+        parser.add_argument("parts", nargs="*", default=parts, help=f"any of {', '.join(parts)}; by default all")
+    return parser.parse_args()
+
+
+def _without_warnings(function, seeds):
+    # Wrong models are fitted on purpose, and would warn thousands of times.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return [function(seed) for seed in seeds]
+
+
+def repeat(function, repetitions: int, jobs: int = 1) -> list:
+    """`function(seed)` for the seeds 0, 1, ..., whatever the number of workers."""
+    chunks = [range(start, min(start + 25, repetitions)) for start in range(0, repetitions, 25)]
+    results = joblib.Parallel(n_jobs=jobs)(joblib.delayed(_without_warnings)(function, chunk) for chunk in chunks)
+    return [result for chunk in results for result in chunk]
+
+
+def covers(result, truth):
+    """A limit that the sample cannot give leaves that side open."""
+    return ~(result.lower > truth) & ~(result.upper < truth)
+
+
+def show(title: str, table: pd.DataFrame, digits: int = 2) -> None:
+    print(f"\n{title}\n{table.round(digits).to_string()}", flush=True)
