@@ -3,7 +3,7 @@
 import numpy as np
 
 from surveymiss import DataError, Estimate
-from surveymiss._core.report import Report
+from surveymiss._core.report import Report, keys_beside
 
 _QUANTITIES = ("estimate", "se", "lower", "upper")
 
@@ -25,7 +25,7 @@ class Comparison(Report):
         columns = {name: np.repeat(values, len(_QUANTITIES)) for name, values in ours.keys.items()}
         values = {"quantity": np.tile(_QUANTITIES, len(python)), "python": python.ravel(), "r": r.ravel()}
         values["difference"] = difference.ravel()
-        columns = {name + "_" * (name in values): column for name, column in columns.items()} | values
+        columns = keys_beside(columns, values)
         verdict = "Agrees with R" if self.passed else "DIFFERS from R"
         title = (
             f"{verdict}: {ours.method}\nLargest relative difference {self.max_difference:.2g}; tolerance {tolerance:g}"

@@ -5,6 +5,7 @@ from typing import Any
 from rbridge._design_mirror import DesignMirror
 from rbridge._designs import AnyDesign
 from rbridge._integration_mirror import IntegrationMirror
+from rbridge._survival_mirror import SurvivalMirror
 from surveymiss import DataError
 
 
@@ -37,4 +38,6 @@ def mirror(obj: Any) -> Any:
     recipe = getattr(obj, "recipe", None)
     if isinstance(recipe, dict) and "formula" in recipe:
         return IntegrationMirror(recipe)
+    if isinstance(recipe, dict) and "lifetimes" in recipe:
+        return SurvivalMirror(recipe)
     raise DataError(f"mirror takes a survey design, an integrated fit or a density fit, not {type(obj).__name__}.")

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.plotting import plot_estimates
-from surveymiss._core.report import Report, frozen
+from surveymiss._core.report import Report, frozen, keys_beside
 from surveymiss._core.types import FloatArray
 
 if TYPE_CHECKING:
@@ -83,12 +83,11 @@ class Estimate(Report):
         self._label = label
         values = {name: getattr(self, name) for name in _VALUE_COLUMNS} | dict(extra or {})
         values["note"] = np.array(self.note, dtype=object)
-        # A user's column may be called "estimate" or "note" too.
-        renamed = {name + "_" if name in values else name: column for name, column in keys.items()}
-        self._key_names = tuple(renamed)
+        columns = keys_beside(keys, values)
+        self._key_names = tuple(columns)[: len(keys)]
         has_interval = not (np.isnan(self.lower).all() and np.isnan(self.upper).all())
         title = f"{method}; {100 * level:.10g}% intervals" if has_interval else method
-        super().__init__(title, renamed | values, remarks)
+        super().__init__(title, columns, remarks)
 
     @property
     def keys(self) -> dict[str, NDArray[Any]]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surveymiss._core.errors import refuse_rows
+from surveymiss._core.errors import DataError, listed, refuse_rows, suggestion
 from surveymiss._core.frames import Table
 from surveymiss._core.types import BoolArray, IntArray
 
@@ -29,6 +29,18 @@ class Groups:
 
     def label(self, group: int) -> str:
         return ", ".join(f"{name}={values[group]}" for name, values in self.keys.items())
+
+    def labels(self) -> tuple[Any, ...]:
+        """Each group as users name it: its value, or a tuple of them for several columns. Empty if ungrouped."""
+        rows = tuple(zip(*(values.tolist() for values in self.keys.values()), strict=True))
+        return tuple(row[0] for row in rows) if len(self.keys) == 1 else rows
+
+    def index(self, label: Any) -> int:
+        if not self.keys:
+            raise DataError(f"There is no group {label!r}: the model was made without groups=.")
+        if label not in self.labels():
+            raise DataError(f"There is no group {label!r} in {listed(self.keys)}. {suggestion(label, self.labels())}")
+        return self.labels().index(label)
 
     def crossed(self, points: dict[str, Any] | None = None) -> dict[str, NDArray[Any]]:
         """An Estimate's keys: each group, and within it each of the points in the order given."""

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = ("o", "s", "^", "D", "v", "P")
+_LINE_STYLES = ("-", "--", "-.", ":")
 _FEWEST_POINTS_FOR_BAND = 15
 
 
@@ -24,6 +25,10 @@ def colour(index: int) -> str:
 
 def marker(index: int) -> str:
     return _MARKERS[index % len(_MARKERS)]
+
+
+def line_style(index: int) -> str:
+    return _LINE_STYLES[index % len(_LINE_STYLES)]
 
 
 def literal(label: object) -> str:

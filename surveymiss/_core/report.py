@@ -36,6 +36,11 @@ def frozen(values: Any, dtype: Any = None) -> NDArray[Any]:
     return array
 
 
+def keys_beside(keys: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The users' columns and then ours. One of theirs with a name such as "estimate" gains an underscore."""
+    return {name + "_" * (name in values): column for name, column in keys.items()} | dict(values)
+
+
 class Report(Immutable):
     """A table with a title above it and remarks below."""
 

@@ -77,6 +77,18 @@ class Sample:
         return RowResampler(len(self.table), tuple(groups.rows()) if groups else (), positive)
 
 
+def perturbed_weights(sample: Sample, resampler: Resampler, rng: np.random.Generator) -> FloatArray:
+    """One random replicate in which no row drops out, as a proper imputation needs for its donors."""
+    scales = resampler.scales
+    if scales is None:
+        weights = resampler.draw(0, rng)
+    else:
+        # Random signs turn a fixed set of replicates into one draw with the set's variance.
+        steps = np.sqrt(scales) * rng.choice([-1.0, 1.0], len(scales))
+        weights = sample.weights + sum(step * (resampler.draw(i, rng) - sample.weights) for i, step in enumerate(steps))
+    return np.maximum(weights, 1e-6 * sample.weights)
+
+
 @runtime_checkable
 class SampleSource(Protocol):
     """What lets a survey design stand in for a frame."""

@@ -157,7 +157,9 @@ def test_joint_probabilities_of_a_simple_random_sample_give_its_formula():
         lambda: survey.Design(
             datasets.api("two_stage").assign(fpc1=50), clusters=["dnum", "snum"], fpc=["fpc1", "fpc2"]
         ),
-        lambda: survey.Design(datasets.api("stratified").assign(p=lambda d: (d["meals"] + 20) / 150), fpc="p", pps="brewer"),
+        lambda: survey.Design(
+            datasets.api("stratified").assign(p=lambda d: (d["meals"] + 20) / 150), fpc="p", pps="brewer"
+        ),
         lambda: survey.Design({"api00": LONELY["y"], **LONELY}, weights="w", strata="s", lonely_psu="adjust"),
         lambda: survey.Design({"api00": LONELY["y"], **LONELY}, weights="w", strata="s", lonely_psu="average"),
         joint_design,

@@ -362,8 +362,7 @@ def test_residual_intervals_cover():
 
 
 @pytest.mark.parametrize(
-    "name",
-    [name for name in study.SCENARIOS if not any(word in name for word in ("wrong", "trees", "bootstrap"))],
+    "name", [name for name in study.SCENARIOS if not any(word in name for word in ("wrong", "trees", "bootstrap"))]
 )
 @pytest.mark.simulation
 def test_other_intervals_cover(name):

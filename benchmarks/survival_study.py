@@ -1,0 +1,134 @@
+"""The censored density: coverage of its intervals, and its error beside R's logspline.
+
+coverage    95% pointwise and simultaneous limits, and the Kaplan–Meier interval, with missing times
+logspline   integrated squared error on complete censored data, beside oldlogspline
+blockwise   integrated squared error from 1,000 to 100,000 rows
+"""
+
+import functools
+import itertools
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from benchmarks.common import arguments, covers, repeat, show
+from surveymiss import survey, survival
+
+# The lifetime, the end of the interval and the end of uniform censoring.
+LIFETIMES = {
+    "uniform": (stats.uniform(), 1, 2),
+    "bimodal": (survival.bimodal, 1, 2),
+    "Weibull": (stats.weibull_min(2, scale=0.5), 1, 2),
+    "geometric": (stats.geom(0.3, loc=-1), 5, 16),
+}
+MECHANISMS = ("MAR", "both missing", "indicator missing", "clustered survey")
+
+
+def sample(name: str, size: int, rng: np.random.Generator, mechanism: str = "complete"):
+    lifetime, _, end = LIFETIMES[name]
+    life, censor = lifetime.rvs(size, random_state=rng), rng.uniform(0, end, size)
+    if mechanism == "clustered survey":
+        # Clusters of five hold like lifetimes, and weights vary at random.
+        life = life[np.argsort(stats.zscore(life) + rng.normal(size=size))].reshape(-1, 5)
+        life = life[rng.integers(len(life), size=len(life))].ravel()
+    censor = np.floor(censor) if name == "geometric" else censor
+    frame = pd.DataFrame({"t": np.minimum(life, censor), "d": 1.0 * (life <= censor)}, dtype=float)
+    chance = rng.random(size)
+    if mechanism in ("MAR", "clustered survey"):
+        frame.loc[chance > np.where(frame["d"], 0.8, 0.5), "t"] = np.nan
+    elif mechanism == "both missing":
+        frame.loc[chance > 0.7] = np.nan
+    elif mechanism == "indicator missing":
+        frame.loc[chance < 0.1 + 0.5 * (frame["t"] / LIFETIMES[name][1]).clip(upper=1), "d"] = np.nan
+    return frame
+
+
+def clustered(name: str, size: int, rng: np.random.Generator) -> survey.Design:
+    frame = sample(name, 20 * size, rng, "clustered survey").head(size).assign(psu=np.arange(size) // 5)
+    return survey.Design(frame.assign(w=rng.uniform(1, 3, size)), weights="w", clusters="psu")
+
+
+def coverage_once(name: str, size: int, mechanism: str, seed: int) -> dict[str, float]:
+    rng, (lifetime, upper, _), discrete = np.random.default_rng(seed), LIFETIMES[name], name == "geometric"
+    data = clustered(name, size, rng) if mechanism == "clustered survey" else sample(name, size, rng, mechanism)
+    fit = survival.density(data, time="t", event="d", upper=upper, discrete=discrete)
+    t = np.arange(5.0) if discrete else np.linspace(0.1, 0.8, 8)
+    pdf, sf = lifetime.pmf(t) if discrete else lifetime.pdf(t), lifetime.sf(t)
+    options = {"bootstrap": 100, "rng": seed}
+    return {
+        "density": covers(fit.band(t, **options), pdf),
+        "survival": covers(fit.band(t, of="sf", **options), sf),
+        "hazard": covers(fit.band(t, of="hazard", **options), pdf / lifetime.sf(t - discrete)),
+        "density, simultaneous": covers(fit.band(t, simultaneous=True, **options), pdf).all(),
+        "Kaplan–Meier": covers(fit.kaplan_meier(t, **(options if mechanism in MECHANISMS[2:] else {})), sf),
+    }
+
+
+def coverage_of(name: str, size: int, mechanism: str, repetitions: int, jobs: int = 1) -> dict[str, float]:
+    results = repeat(functools.partial(coverage_once, name, size, mechanism), repetitions, jobs)
+    rates = {key: 100 * np.mean([result[key] for result in results], axis=0) for key in results[0]}
+    return {key: np.mean(rate) for key, rate in rates.items()} | {"density, worst point": rates["density"].min()}
+
+
+def coverage(repetitions: int, jobs: int) -> None:
+    cells = [*itertools.product(LIFETIMES, (100, 1000), ["MAR"]), *(("Weibull", 500, kind) for kind in MECHANISMS[1:])]
+    table = pd.DataFrame({cell: coverage_of(*cell, repetitions, jobs) for cell in cells}).T
+    show(f"Coverage of 95% limits, averaged over the points; {repetitions} repetitions", table, 1)
+
+
+GRID = (np.arange(400) + 0.5) / 400
+
+
+def squared_errors(name: str, size: int, seed: int) -> dict[str, float]:
+    frame, truth = sample(name, size, np.random.default_rng(seed)), LIFETIMES[name][0].pdf(GRID)
+    fits = {kind: survival.density(frame, time="t", event="d", upper=1, adaptation=kind) for kind in ADAPTATIONS}
+    return {kind: np.mean((fit.pdf(GRID) - truth) ** 2) for kind, fit in fits.items()}
+
+
+ADAPTATIONS = ("threshold", "blockwise")
+LOGSPLINE = """
+function(time, died, grid, upper) {
+  bounds <- if (is.finite(upper)) list(lbound = 0, ubound = upper) else list(lbound = 0)
+  tryCatch({
+    capture.output(fit <- suppressWarnings(do.call(
+      logspline::oldlogspline, c(list(uncensored = time[died == 1], right = time[died == 0]), bounds)
+    )))
+    logspline::doldlogspline(grid, fit)
+  }, error = function(e) grid * NA)
+}
+"""
+
+
+def logspline(repetitions: int, jobs: int) -> None:
+    from rpy2 import robjects
+
+    fit_in_r, table = robjects.r(LOGSPLINE), {}
+    for name, size in itertools.product(list(LIFETIMES)[:3], (100, 1000)):
+        errors = pd.DataFrame(repeat(functools.partial(squared_errors, name, size), repetitions, jobs))
+        lifetime = LIFETIMES[name][0]
+        for seed in range(repetitions):
+            frame = sample(name, size, np.random.default_rng(seed))
+            # logspline is told the true range of the lifetime.
+            curve = fit_in_r(*map(robjects.FloatVector, (frame["t"], frame["d"], GRID)), float(lifetime.support()[1]))
+            errors.loc[seed, "logspline"] = np.mean((np.array(list(curve)) - lifetime.pdf(GRID)) ** 2)
+        failed = errors["logspline"].isna()
+        table[name, size] = {**1000 * errors[~failed].mean(), "logspline failed": failed.sum()}
+    show(f"1,000 × integrated squared error; {repetitions} repetitions", pd.DataFrame(table).T, 1)
+
+
+def blockwise(repetitions: int, jobs: int) -> None:
+    count = repetitions // 5
+    table = {
+        (name, size): 1000 * pd.DataFrame(repeat(functools.partial(squared_errors, name, size), count, jobs)).mean()
+        for name, size in itertools.product(list(LIFETIMES)[:3], (1000, 10_000, 100_000))
+    }
+    show(f"1,000 × integrated squared error; {count} repetitions", pd.DataFrame(table).T, 3)
+
+
+if __name__ == "__main__":
+    given = arguments(__doc__, 500, ("coverage", "logspline", "blockwise"))
+    from benchmarks import survival_study
+
+    for part in given.parts:
+        getattr(survival_study, part)(given.repetitions, given.jobs)

@@ -1,0 +1,22 @@
+"""The density of a censored lifetime that may be missing, and benchmarks of imputation methods.
+
+After Efromovich and Fuksman, Study of imputation procedures for nonparametric density estimation based on
+missing censored lifetimes.
+"""
+
+from surveymiss.survival._density import density
+from surveymiss.survival._distributions import bimodal
+from surveymiss.survival._impute import impute
+from surveymiss.survival._studies import compare_imputations, simulate_imputations
+from surveymiss.survival._theory import missingness_cost, oracle_pdf, risk_bound
+
+__all__ = [
+    "bimodal",
+    "compare_imputations",
+    "density",
+    "impute",
+    "missingness_cost",
+    "oracle_pdf",
+    "risk_bound",
+    "simulate_imputations",
+]

@@ -1,0 +1,85 @@
+"""Intervals for the density, the survival function and the hazard.
+
+The E-estimate trades variance for bias, so intervals around it would be too narrow. These surround a rougher
+series with no thresholding, whose bias is small beside its standard error.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from surveymiss._core.resampling import Replicates, critical_value
+from surveymiss._core.types import FloatArray
+from surveymiss.survival._curve import Curve
+from surveymiss.survival._lifetimes import Lifetimes
+from surveymiss.survival._series import Settings, cosine_integrals, cosines
+from surveymiss.survival._weighting import Missingness, Weighting
+
+Quantity = Literal["pdf", "sf", "hazard"]
+
+
+def rough_frequency(size: int, curve: Curve) -> int:
+    return max(2 * Settings().low_frequency(size), math.ceil(2 * size ** (1 / 3)), 2 * curve.cutoff)
+
+
+@dataclass(frozen=True)
+class RoughSeries:
+    """One group's unthresholded series, as a function of the row weights."""
+
+    part: Lifetimes
+    missingness: Missingness
+    curve: Curve
+    time: FloatArray
+    quantity: Quantity
+    top: int
+
+    def _weighting(self, weights: FloatArray) -> Weighting:
+        return Weighting.of(self.part, self.missingness, "product_limit", weights[self.part.rows])
+
+    def _parts(self, weighting: Weighting) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The density, the survival function, and the share at risk."""
+        axis, masses = self.curve.axis, weighting.masses
+        if axis.discrete:  # every frequency, which gives back the masses themselves
+            alive = 1 - np.concatenate([[0], np.cumsum(masses)])
+            before, after = (alive[np.searchsorted(weighting.times, self.time, side)] for side in ("left", "right"))
+            return before - after, after, before
+        inside = weighting.times <= axis.upper
+        theta = cosines(axis.scaled(weighting.times[inside]), self.top) @ masses[inside]
+        x = axis.scaled(np.clip(self.time, 0, axis.upper))
+        alive = 1 - theta @ cosine_integrals(x, self.top)
+        return theta @ cosines(x, self.top) / axis.length, alive, alive
+
+    def __call__(self, weights: FloatArray) -> FloatArray:
+        pdf, sf, at_risk = self._parts(self._weighting(weights))
+        return pdf / np.maximum(at_risk, 1e-12) if self.quantity == "hazard" else {"pdf": pdf, "sf": sf}[self.quantity]
+
+    def one_death(self, weights: FloatArray) -> FloatArray:
+        """How far one more death at each time would move the quantity there."""
+        weighting, axis = self._weighting(weights), self.curve.axis
+        typical = weighting.weights @ weighting.weights / len(self.part) / weighting.availability[1]
+        step = typical * np.interp(self.time, weighting.times, weighting.units)
+        if self.quantity != "sf" and not axis.discrete:
+            x = axis.scaled(np.clip(self.time, 0, axis.upper))
+            step = step * (cosines(x, self.top) ** 2).sum(axis=0) / axis.length
+        return np.asarray(step / np.maximum(self._parts(weighting)[2], 1e-12) if self.quantity == "hazard" else step)
+
+
+def limits(
+    centre: FloatArray, one_death: FloatArray, replicates: Replicates, level: float, simultaneous: bool, both: bool
+) -> tuple[FloatArray, FloatArray]:
+    """centre ± c·SE, with the upper limit (or `both`) moved out as a Poisson count's score limit is.
+
+    Few deaths near t give both a low estimate and a low SE, so the plain upper limit would fall short.
+    """
+    se, critical = replicates.se, critical_value(level, replicates.df)
+    if simultaneous and (se > 0).any():
+        deviations = np.abs(replicates.draws - replicates.draws.mean(axis=0))[:, se > 0] / se[se > 0]
+        widest = np.quantile(deviations.max(axis=1), level, method="weibull")
+        critical *= max(1, widest / critical_value(level, math.inf))
+    lift = critical**2 * one_death / 2
+    wide = lift + np.hypot(critical * se, lift)
+    if both:
+        wide = np.hypot(critical * se, 2 * lift)
+    return centre - (wide if both else critical * se), centre + wide
