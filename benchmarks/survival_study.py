@@ -20,6 +20,7 @@ LIFETIMES = {
     "uniform": (stats.uniform(), 1, 2),
     "bimodal": (survival.bimodal, 1, 2),
     "Weibull": (stats.weibull_min(2, scale=0.5), 1, 2),
+    "peaked": (stats.lognorm(0.35, scale=0.15), 1, 2),
     "geometric": (stats.geom(0.3, loc=-1), 5, 16),
 }
 MECHANISMS = ("MAR", "both missing", "indicator missing", "clustered survey")
@@ -121,7 +122,7 @@ def blockwise(repetitions: int, jobs: int) -> None:
     count = repetitions // 5
     table = {
         (name, size): 1000 * pd.DataFrame(repeat(functools.partial(squared_errors, name, size), count, jobs)).mean()
-        for name, size in itertools.product(list(LIFETIMES)[:3], (1000, 10_000, 100_000))
+        for name, size in itertools.product(list(LIFETIMES)[:4], (1000, 10_000, 100_000))
     }
     show(f"1,000 × integrated squared error; {count} repetitions", pd.DataFrame(table).T, 3)
 

@@ -12,7 +12,7 @@ import numpy as np
 from surveymiss._core.types import BoolArray
 
 _SHOWN = 5
-_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class DataError(ValueError):
@@ -46,7 +46,9 @@ class DataWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a DataWarning that points at the user's line, however deep the call."""
-    if _quiet.get():
+    held = _held.get()
+    if held is not None:
+        held.extend([message] * (message not in held))
         return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("surveymiss", "rbridge"):
@@ -55,13 +57,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    """Hold back `warn` in this thread, so that replicates do not repeat what the full sample said."""
-    token = _quiet.set(True)
+def quiet() -> Iterator[list[str]]:
+    """Hold back `warn` in this thread, so that replicates do not repeat themselves. Yields the distinct messages."""
+    held: list[str] = []
+    token = _held.set(held)
     try:
-        yield
+        yield held
     finally:
-        _quiet.reset(token)
+        _held.reset(token)
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

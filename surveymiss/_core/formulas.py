@@ -69,6 +69,16 @@ def variables_of(right_side: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for f in _factors(right_side) for name in _factor_variables(f)))
 
 
+def restricted_to(right_side: str, columns: set[str]) -> str:
+    """The formula with an intercept, and with only the terms that read nothing but `columns`."""
+    kept = [
+        ":".join(f"`{f.expr}`" if f.eval_method.value == "lookup" else f"{{{f.expr}}}" for f in factors)
+        for factors in term_factors(right_side)
+        if factors and all(set(_factor_variables(factor)) <= columns for factor in factors)
+    ]
+    return " + ".join(["1", *kept])
+
+
 def declared_categorical(right_side: str) -> frozenset[str]:
     """The columns that a formula wraps in C(), as they are."""
     plain = (f for f in _factors(right_side) if re.fullmatch(r"C\(\s*(`[^`]*`|\w+)\s*(,.*)?\)", f.expr))

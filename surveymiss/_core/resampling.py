@@ -78,7 +78,7 @@ class Sample:
 
 
 def perturbed_weights(sample: Sample, resampler: Resampler, rng: np.random.Generator) -> FloatArray:
-    """One random replicate in which no row drops out, as a proper imputation needs for its donors."""
+    """One random replicate, as a proper imputation needs for its donors."""
     scales = resampler.scales
     if scales is None:
         weights = resampler.draw(0, rng)
@@ -86,7 +86,7 @@ def perturbed_weights(sample: Sample, resampler: Resampler, rng: np.random.Gener
         # Random signs turn a fixed set of replicates into one draw with the set's variance.
         steps = np.sqrt(scales) * rng.choice([-1.0, 1.0], len(scales))
         weights = sample.weights + sum(step * (resampler.draw(i, rng) - sample.weights) for i, step in enumerate(steps))
-    return np.maximum(weights, 1e-6 * sample.weights)
+    return np.maximum(weights, 0)
 
 
 @runtime_checkable
@@ -137,6 +137,25 @@ class Replicates:
             # Position (B + 1)p has the nominal coverage; NumPy's default is too narrow for small B.
             limits[:, usable] = np.nanquantile(self.draws[:, usable], [tail, 1 - tail], axis=0, method="weibull")
         return limits[0], limits[1]
+
+    def multiplier(self, level: float, *, simultaneous: bool) -> float:
+        """The number of standard errors that holds one statistic, or all of them at once."""
+        se, critical = self.se, critical_value(level, self.df)
+        if not (simultaneous and (se > 0).any()):
+            return critical
+        draws = self.draws[:, se > 0]
+        widest = np.nanmax(np.abs(draws - np.nanmean(draws, axis=0)) / se[se > 0], axis=1, initial=0)
+        return critical * max(
+            1.0, float(np.quantile(widest, level, method="weibull")) / critical_value(level, math.inf)
+        )
+
+    def band(self, estimate: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
+        """Limits that hold for all the statistics at once: the percentile limits, stretched about the estimate."""
+        stretch = self.multiplier(level, simultaneous=True) / critical_value(level, self.df)
+        (lower, upper), half = self.interval(level), critical_value(level, self.df) * self.se
+        return estimate - stretch * np.maximum(estimate - lower, half), estimate + stretch * np.maximum(
+            upper - estimate, half
+        )
 
 
 def critical_value(level: float, df: float) -> float:

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from surveymiss._core.resampling import Replicates, critical_value
+from surveymiss._core.resampling import Replicates
 from surveymiss._core.types import FloatArray
 from surveymiss.survival._curve import Curve
 from surveymiss.survival._lifetimes import Lifetimes
@@ -73,11 +73,7 @@ def limits(
 
     Few deaths near t give both a low estimate and a low SE, so the plain upper limit would fall short.
     """
-    se, critical = replicates.se, critical_value(level, replicates.df)
-    if simultaneous and (se > 0).any():
-        deviations = np.abs(replicates.draws - replicates.draws.mean(axis=0))[:, se > 0] / se[se > 0]
-        widest = np.quantile(deviations.max(axis=1), level, method="weibull")
-        critical *= max(1, widest / critical_value(level, math.inf))
+    se, critical = replicates.se, replicates.multiplier(level, simultaneous=simultaneous)
     lift = critical**2 * one_death / 2
     wide = lift + np.hypot(critical * se, lift)
     if both:

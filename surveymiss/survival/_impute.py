@@ -110,7 +110,8 @@ def complete(
 def _complete_frame(cohort: Cohort, method: Imputer, proper: bool, rng: np.random.Generator) -> dict[str, Any]:
     table, weights = cohort.sample.table, cohort.sample.weights
     if proper:
-        weights = perturbed_weights(cohort.sample, cohort.resampler(), rng)
+        # The floor leaves every deck some donors.
+        weights = np.maximum(perturbed_weights(cohort.sample, cohort.resampler(), rng), 1e-6 * weights)
     times, died, donors = cohort.time.copy(), cohort.died.copy(), np.arange(len(table))
     for part in cohort.parts:
         times[part.rows], chances, source = complete(part, method, weights[part.rows], rng)

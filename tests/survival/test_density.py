@@ -130,7 +130,7 @@ def test_large_samples_find_the_truth(mechanism):
 @pytest.mark.simulation
 def test_blockwise_error_keeps_falling_where_the_fixed_cap_stalls():
     small, middle, large = (
-        pd.DataFrame([study.squared_errors("bimodal", size, seed) for seed in range(5)]).mean()
+        pd.DataFrame([study.squared_errors("peaked", size, seed) for seed in range(5)]).mean()
         for size in (1000, 10_000, 100_000)
     )
     assert small["blockwise"] > 3 * middle["blockwise"] > 9 * large["blockwise"]

@@ -1,0 +1,156 @@
+"""The door for incomplete data: a frame in, a matrix and each pattern's rows out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from surveymiss._core.columns import refuse_measurements_as_text
+from surveymiss._core.errors import DataError, listed, refuse_rows
+from surveymiss._core.frames import Table
+from surveymiss._core.groups import Groups, group_rows
+from surveymiss._core.limits import MODEL_COLUMNS, check_limit
+from surveymiss._core.options import as_names
+from surveymiss._core.resampling import Resampler, RowResampler, Sample, as_sample
+from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
+from surveymiss.missing._space import Space
+
+
+@dataclass(frozen=True)
+class Incomplete:
+    """`rows[group][pattern]` lists rows in the order of their values, so that the frame's order changes nothing."""
+
+    sample: Sample
+    space: Space
+    values: FloatArray
+    groups: Groups
+    rows: tuple[dict[str, IntArray], ...]
+
+    @property
+    def weights(self) -> FloatArray:
+        return self.sample.weights
+
+    @property
+    def gaps(self) -> int:
+        """The number of rows with a missing value."""
+        return sum(len(rows) for group in self.rows for pattern, rows in group.items() if "0" in pattern)
+
+    def rows_of(self, group: int) -> IntArray:
+        return np.concatenate(list(self.rows[group].values()))
+
+    def counts(self, group: int) -> dict[str, int]:
+        """The rows of positive weight in each pattern that has any."""
+        counts = {pattern: int(np.count_nonzero(self.weights[rows])) for pattern, rows in self.rows[group].items()}
+        return {pattern: count for pattern, count in counts.items() if count}
+
+    def where(self, group: int) -> str:
+        return f" where {self.groups.label(group)}" if self.groups.keys else ""
+
+    def resampler(self, *, positive: bool) -> Resampler:
+        if self.sample.design is not None:
+            return self.sample.design
+        # Percentile limits are too narrow in small samples, so they are widened as t is beyond z.
+        seen = [(~np.isnan(self.values[self.rows_of(group)])).sum(axis=0) for group in range(self.groups.count)]
+        df = max(1, min(int(counts[counts > 0].min(initial=counts.max())) for counts in seen) - 1)
+        return RowResampler(len(self.values), tuple(map(self.rows_of, range(self.groups.count))), positive, df)
+
+    def columns_from(self, filled: FloatArray) -> dict[str, Any]:
+        """The user's columns that had gaps, with the values of a completed matrix."""
+        columns: dict[str, Any] = {}
+        for v in np.flatnonzero(np.isnan(self.values).any(axis=0)).tolist():
+            name, original = self.space.names[v], self.values[:, v]
+            if self.space.sizes[v]:
+                # Copying the value of a like row keeps the column's own type.
+                example = np.unique(original, return_index=True)[1]
+                columns[name] = self.sample.table.column(name).take(example[filled[:, v].astype(np.intp)])
+            else:
+                columns[name] = filled[:, v].copy()
+        return columns
+
+
+def read_incomplete(
+    data: Frame, columns: Names, given: Names | None, groups: Names | None, categorical: Names | None
+) -> Incomplete:
+    sample = as_sample(data)
+    table, incomplete, grouping = sample.table, as_names(columns, "columns"), as_names(groups, "groups")
+    names, declared = incomplete + as_names(given, "given"), as_names(categorical, "categorical")
+    if not incomplete:
+        raise DataError("columns= must name at least one column that may be missing.")
+    table.require(*names, *grouping)
+    repeated = sorted({name for name in names if (names + grouping).count(name) > 1})
+    if repeated:
+        raise DataError(f"{listed(repeated)} must be in only one of columns, given and groups.")
+    if not set(declared) <= set(names):
+        raise DataError(
+            f"categorical= names {listed(sorted(set(declared) - set(names)))}, which the model does not use."
+        )
+    values, levels = np.empty((len(table), len(names)), order="F"), []
+    for v, name in enumerate(names):
+        values[:, v], found = _encoded(table, name, name in declared)
+        levels.append(found)
+        gaps = np.isnan(values[:, v])
+        if v >= len(incomplete):
+            refuse_rows(gaps, name, "is missing", "A given column must be complete: move it to columns, or drop it.")
+        elif gaps.all():
+            raise DataError(f"Column {name!r} is missing in every row, so nothing can be learnt of it.")
+    sizes = tuple(0 if found is None else len(found) for found in levels)
+    # Sums over sorted values do not depend on the order of the rows, even in their rounding.
+    present = [np.sort(column[~np.isnan(column)]) for column in values.T]
+    centres, varies = np.array([c[len(c) // 2] for c in present]), np.array([c[-1] > c[0] for c in present])
+    scales = np.where(varies, [column.std() for column in present], 1)
+    space = Space(names, len(incomplete), tuple(levels), sizes, centres, scales, varies)
+    remedy = f"Column {names[int(np.argmax(sizes))]!r} has the most levels: merge some."
+    check_limit("Model columns", space.width(space.everything), MODEL_COLUMNS, remedy)
+    grouped = group_rows(table, grouping)
+    seen, ordered = ~np.isnan(values[:, : len(incomplete)]), _value_order(values, sample.weights)
+    rows = tuple(split_by_pattern(seen, ordered[grouped.codes[ordered] == group]) for group in range(grouped.count))
+    return Incomplete(sample, space, values, grouped, rows)
+
+
+def _encoded(table: Table, name: str, declared: bool) -> tuple[FloatArray, NDArray[Any] | None]:
+    if not declared:
+        if table.kind(name) not in ("text", "category", "boolean"):
+            numbers = table.numbers(name)
+            if not ((numbers == 0) | (numbers == 1) | np.isnan(numbers)).all():
+                return numbers, None
+        refuse_measurements_as_text(table.column(name), name)
+    factor = table.factor(name)
+    return np.where(factor.codes < 0, np.nan, factor.codes), factor.levels
+
+
+def _value_order(values: FloatArray, weights: FloatArray) -> IntArray:
+    """An order of the rows that their values alone decide. Sorting a hash is far quicker than sorting every column."""
+    key = np.zeros(len(values), dtype=np.uint64)
+    # Single precision hides the rounding that rescaled weights bring.
+    for column in (*values.T, (weights / weights.max()).astype(np.float32).astype(float)):
+        bits = np.nan_to_num(column + 0.0, nan=np.pi).view(np.uint64)
+        key = (key ^ bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)
+    return np.argsort(key)
+
+
+def split_by_pattern(seen: BoolArray, rows: IntArray) -> dict[str, IntArray]:
+    """The rows of each pattern, in their order, with the fullest patterns first."""
+    packed = np.ascontiguousarray(np.packbits(seen[rows], axis=1))
+    rows = rows[order := np.lexsort(packed.T)]
+    changes = np.flatnonzero((packed[order][1:] != packed[order][:-1]).any(axis=1)) + 1
+    found = {"".join("01"[digit] for digit in seen[part[0]].tolist()): part for part in np.split(rows, changes)}
+    return {pattern: found[pattern] for pattern in fullest_first(list(found))}
+
+
+def fullest_first(patterns: Sequence[str]) -> list[str]:
+    return sorted(patterns, key=lambda pattern: (pattern.count("1"), pattern), reverse=True)
+
+
+def observes(pattern: str, other: str) -> bool:
+    """Whether `pattern` has every variable that `other` has."""
+    return int(other, 2) & ~int(pattern, 2) == 0
+
+
+def check_pattern(pattern: object, length: int | None = None) -> str:
+    if not (isinstance(pattern, str) and pattern and set(pattern) <= {"0", "1"} and length in (None, len(pattern))):
+        digits = "digits" if length is None else f"{length} digits"
+        raise DataError(f"A pattern is text of {digits}, 1 for observed and 0 for missing, unlike {pattern!r}.")
+    return pattern

@@ -1,0 +1,223 @@
+"""Models of the observed data in a set of rows, which donor restrictions and pattern graphs share.
+
+Each is a mixture of Gaussians with one covariance, whose components also carry categories. The kernel models
+have a component for each row. The Gaussian model has one for each cell of the categorical variables.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from surveymiss._core.groups import dense_codes
+from surveymiss._core.types import FloatArray, IntArray
+from surveymiss.missing._scan import averages, log_totals
+from surveymiss.missing._space import Space, Variables
+from surveymiss.missing._tree import draw_donors
+
+ConditionalName = Literal["adjusted", "kernel", "gaussian"]
+
+# Limits stand in for exact matching, so that a row with no exact match takes the nearest, and ties share:
+# the log penalty of a different category, and the bandwidth, in standard deviations, that stands for zero.
+_MISMATCH, _ZERO_BANDWIDTH = 2000.0, 1e-5
+_ROWS_PER_SLOPE = 3
+_JITTER = 1e-12
+
+
+def missing_rows(slopes: int, rows: int) -> int:
+    """How many rows a linear fit is short of. That many are borrowed from a prior."""
+    return max(0, _ROWS_PER_SLOPE * slopes + 1 - rows)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Draws `targets` given `known`: a component by its weight there, moved along `slopes`, plus noise.
+
+    `values` has a row for each component, holding the numeric targets and then the categorical ones.
+    """
+
+    space: Space
+    known: Variables
+    targets: Variables
+    embedding: FloatArray
+    points: FloatArray
+    log_weights: FloatArray
+    values: FloatArray
+    slopes: FloatArray
+    noise: FloatArray
+    staying: FloatArray
+    log_slopes: FloatArray | None = None
+
+    def log_density(self, rows: FloatArray) -> FloatArray:
+        """The log of the rows' total weight times their density, at the known variables."""
+        return self.log_density_of(self.space.features(rows, self.known))
+
+    def log_density_of(self, features: FloatArray) -> FloatArray:
+        totals = log_totals(self.points, self.log_weights, features @ self.embedding)
+        return totals if self.log_slopes is None else totals + features @ self.log_slopes
+
+    def draw(self, rows: FloatArray, rng: np.random.Generator, repeats: int = 1) -> FloatArray:
+        """`repeats` consecutive draws of the targets for each row."""
+        features, numeric = self.space.features(rows, self.known), len(self.noise)
+        drawn = self.values[draw_donors(self.points, self.log_weights, features @ self.embedding, repeats, rng)]
+        drawn[:, :, :numeric] += (features @ self.slopes)[:, None]
+        drawn = drawn.reshape(-1, len(self.targets))
+        if self.noise.any():
+            drawn[:, :numeric] += rng.standard_normal((len(drawn), numeric)) @ self.noise.T
+        for position, staying in enumerate(self.staying, numeric):
+            if staying < 1:
+                size = self.space.sizes[self.targets[position]]
+                moves = (rng.random(len(drawn)) > staying) * rng.integers(1, size, len(drawn))
+                drawn[:, position] = (drawn[:, position] + moves) % size
+        return drawn
+
+    def mean(self, rows: FloatArray) -> FloatArray:
+        """The expected numeric targets, and then the chance of each level of the others."""
+        features, numeric = self.space.features(rows, self.known), len(self.noise)
+        columns = [self.values[:, :numeric]]
+        for position, staying in enumerate(self.staying, numeric):
+            size = self.space.sizes[self.targets[position]]
+            columns.append(
+                np.where(self.values[:, position, None] == np.arange(size), staying, (1 - staying) / max(size - 1, 1))
+            )
+        means = averages(self.points, self.log_weights, features @ self.embedding, np.hstack(columns))
+        means[:, :numeric] += features @ self.slopes
+        return means
+
+    def tilted(self, on_targets: FloatArray, on_known: FloatArray, constant: float) -> "Conditional":
+        """The joint density times the exponential of a linear function of the features, which is again a mixture."""
+        space, numeric = self.space, len(self.noise)
+        full = np.zeros((len(self.values), len(space.names)))
+        full[:, self.targets] = self.values
+        rate = on_targets[:numeric] / space.scales[list(self.targets[:numeric])]
+        move = self.noise @ (self.noise.T @ rate)
+        log_weights = self.log_weights + space.features(full, self.targets) @ on_targets + rate @ move / 2 + constant
+        values = self.values + np.append(move, np.zeros(len(self.staying)))
+        return replace(self, log_weights=log_weights, values=values, log_slopes=self.slopes @ rate + on_known)
+
+
+@dataclass(frozen=True)
+class Density:
+    """`covariance` is that of the standardised numeric `variables`, and `effects` what categories add to them."""
+
+    space: Space
+    kind: ConditionalName
+    variables: Variables
+    centres: FloatArray
+    weights: FloatArray
+    covariance: FloatArray
+    bandwidths: FloatArray
+    size: int
+    effects: FloatArray | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        space: Space,
+        kind: ConditionalName,
+        variables: Variables,
+        rows: FloatArray,
+        weights: FloatArray,
+        bandwidths: FloatArray,
+        size: int,
+        prior: "Density | None" = None,
+    ) -> "Density":
+        """`size` is the number of rows in the full sample, which decides how much is borrowed in replicates too."""
+        numeric = space.numeric(variables)
+        if kind != "gaussian":
+            if not numeric:  # equal rows make one component
+                cell, example = cells(rows, list(variables), space)
+                rows, weights = rows[example], np.bincount(cell, weights).astype(float)
+            widths = np.maximum(bandwidths[numeric] / space.scales[numeric], _ZERO_BANDWIDTH)
+            return cls(space, kind, variables, rows, weights, np.diag(widths**2), bandwidths, size)
+        features, shares = space.features(rows, variables), weights / weights.sum()
+        features -= (middle := shares @ features)
+        numbers, indicators = features[:, : len(numeric)], features[:, len(numeric) :]
+        cell, first = cells(rows, space.categorical(variables), space)
+        effects = _slopes(indicators, numbers, shares, 0)
+        residuals = numbers - indicators @ effects
+        totals = np.bincount(cell, weights).astype(float)
+        # A cell's mean leans on the additive fit with the weight of one row, which matters only in small cells.
+        sums = np.array([np.bincount(cell, weights * column) for column in residuals.T]).reshape(-1, len(totals)).T
+        offsets = sums / (totals + weights.sum() / size)[:, None]
+        residuals = residuals - offsets[cell]
+        own = (residuals.T * shares) @ residuals
+        borrowed = missing_rows(len(numeric) - (prior is None), size)
+        positions = [] if prior is None else space.feature_positions(numeric, prior.variables)
+        other = np.eye(len(numeric)) if prior is None else prior.covariance[np.ix_(positions, positions)]
+        other = other * np.outer(space.varies[numeric], space.varies[numeric])
+        covariance = (size * own + borrowed * other) / (size + borrowed) + _JITTER * np.eye(len(numeric))
+        centres = rows[first]
+        standardised = middle[: len(numeric)] + indicators[first] @ effects + offsets
+        centres[:, numeric] = space.centres[numeric] + standardised * space.scales[numeric]
+        return cls(space, kind, variables, centres, totals, covariance, np.ones(len(space.names)), size, effects)
+
+    def conditional(self, known: Variables, targets: Variables = ()) -> Conditional:
+        space = self.space
+        numeric, drawn = space.numeric(known), space.numeric(targets)
+        positions = space.numeric(self.variables)
+        given, wanted = [positions.index(v) for v in numeric], [positions.index(v) for v in drawn]
+        features = space.features(self.centres, known)
+        embedding, log_constant = self._embedding(known, given)
+        slopes, noise = np.zeros((features.shape[1], len(drawn))), np.zeros((len(drawn), len(drawn)))
+        if self.kind == "kernel":
+            noise = np.diag(self.bandwidths[drawn])
+        elif self.kind == "adjusted" and drawn:
+            shares, free = self.weights / self.weights.sum(), features.shape[1] - len(space.categorical(known))
+            outcomes = self.centres[:, drawn] - self.centres[0, drawn]
+            slopes = _slopes(features - shares @ features, outcomes, shares, missing_rows(free, self.size) / self.size)
+        elif self.effects is not None and drawn:
+            whitening = embedding[: len(given), : len(given)]
+            shared = self.covariance[np.ix_(wanted, given)] @ whitening
+            slopes[: len(given)] = whitening @ shared.T
+            # These act only when no cell has the row's own categories.
+            effects = self.effects[space.feature_positions(space.categorical(known), space.categorical(self.variables))]
+            slopes[len(given) :] = effects[:, wanted] - effects[:, given] @ slopes[: len(given)]
+            variances, directions = np.linalg.eigh(self.covariance[np.ix_(wanted, wanted)] - shared @ shared.T)
+            root = directions * np.sqrt(np.where(variances > 100 * _JITTER, variances, 0)) @ directions.T
+            slopes, noise = slopes * space.scales[drawn], space.scales[drawn, None] * root
+        ordered = (*drawn, *space.categorical(targets))
+        values = self.centres[:, ordered]
+        values[:, : len(drawn)] -= features @ slopes
+        staying = (
+            self.bandwidths[space.categorical(targets)] if self.kind == "kernel" else np.ones(len(ordered) - len(drawn))
+        )
+        log_weights = np.log(self.weights) + log_constant
+        return Conditional(
+            space, known, ordered, embedding, features @ embedding, log_weights, values, slopes, noise, staying
+        )
+
+    def _embedding(self, known: Variables, given: list[int]) -> tuple[FloatArray, float]:
+        """A map of the features under which the kernel is exp(−distance² / 2); and the log of its constant factor."""
+        space, count = self.space, len(given)
+        diagonal, log_constant = list(self.covariance.diagonal()[given] ** -0.5), 0.0
+        for v in space.categorical(known):
+            staying, size = self.bandwidths[v], space.sizes[v]
+            penalty = _MISMATCH if staying == 1 else math.log(staying * (size - 1) / (1 - staying))
+            diagonal += [math.sqrt(max(penalty, 0))] * size
+            log_constant += math.log(staying)
+        embedding = np.diag(np.array(diagonal, dtype=float))
+        if self.kind == "gaussian" and count:
+            embedding[:count, :count] = np.linalg.inv(np.linalg.cholesky(self.covariance[np.ix_(given, given)])).T
+        widths = embedding.diagonal()[:count] / space.scales[space.numeric(known)] / math.sqrt(2 * math.pi)
+        return embedding, log_constant + float(np.log(widths).sum())
+
+
+def cells(rows: FloatArray, variables: list[int], space: Space) -> tuple[IntArray, IntArray]:
+    """Each row's combination of categories, numbered from 0; and a row of each combination."""
+    cell, count = np.zeros(len(rows), dtype=np.intp), 1
+    for v in variables:
+        cell, count = dense_codes(cell * space.sizes[v] + rows[:, v].astype(np.intp))
+    example = np.empty(count, dtype=np.intp)
+    example[cell] = np.arange(len(rows))
+    return cell, example
+
+
+def _slopes(centred: FloatArray, outcomes: FloatArray, shares: FloatArray, ridge: float) -> FloatArray:
+    """Weighted least squares. A trace of ridge gives collinear and constant columns the smallest slopes that fit."""
+    weighted = centred.T * shares
+    gram = weighted @ centred
+    gram.flat[:: len(gram) + 1] *= 1 + ridge + 1e-10
+    gram.flat[:: len(gram) + 1] += 1e-14
+    return np.asarray(np.linalg.solve(gram, weighted @ (outcomes - shares @ outcomes)))

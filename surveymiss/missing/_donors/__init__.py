@@ -1,0 +1,1 @@
+"""Donor restrictions, after Chen and Sadinle, Nonparametric Pattern-Mixture Models for Inference with Missing Data."""

@@ -1,0 +1,125 @@
+"""A restriction applied to the data's patterns: who lends which variable to whom, and in what order."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from surveymiss._core.errors import DataError, counted, listed, warn
+from surveymiss._core.options import as_names
+from surveymiss.missing._data import Incomplete, check_pattern, observes
+from surveymiss.missing._donors.restrictions import Mixture, Need, Restriction
+from surveymiss.missing._space import Space, Variables
+
+
+@dataclass(frozen=True)
+class Step:
+    """Draw `variable` given `history`, from the rows of `lender` that have one of the `donors` patterns."""
+
+    variable: int
+    history: Variables
+    donors: tuple[str, ...]
+    lender: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Route:
+    """One order of filling a pattern, taken with `chance`. Each stage is a choice among steps."""
+
+    chance: float
+    stages: tuple[tuple[tuple[Step, float], ...], ...]
+
+
+Plan = dict[str, tuple[Route, ...]]
+
+
+def make_plan(data: Incomplete, group: int, lender: int, restriction: Restriction, order: Any) -> Plan:
+    space, counts, plan = data.space, data.counts(lender), {}
+    for pattern in data.rows[group]:
+        routes = []
+        for variables, chance in _orders(order, pattern, space) if "0" in pattern else ():
+            stages, needed = [], pattern
+            for v in variables:
+                history, needed = space.observed(needed), f"{needed[:v]}1{needed[v + 1 :]}"
+                need = Need(
+                    pattern, space.names[v], needed, tuple(other for other in counts if observes(other, needed))
+                )
+                sets = restriction._donor_sets(need)
+                if not all(donors for donors, _ in sets):
+                    raise DataError(_no_donors(need, len(data.rows[group][pattern]), data.where(lender)))
+                stages.append(
+                    tuple(
+                        (Step(v, history, donors, lender, sum(counts[d] for d in donors)), share)
+                        for donors, share in sets
+                    )
+                )
+            routes.append(Route(chance, tuple(stages)))
+        if routes:
+            plan[pattern] = tuple(routes)
+    _warn_of_unmatched_categories(data, group, plan)
+    return plan
+
+
+def steps_of(plan: Plan) -> list[tuple[str, Step, float]]:
+    """Each pattern's steps, with the chance of taking them."""
+    return [
+        (pattern, step, route.chance * share)
+        for pattern, routes in plan.items()
+        for route in routes
+        for stage in route.stages
+        for step, share in stage
+    ]
+
+
+def _no_donors(need: Need, rows: int, where: str) -> str:
+    remedy = (
+        f"The patterns that could lend it are {listed(need.eligible)}: widen the restriction."
+        if need.eligible
+        else ("No row has it along with the variables before it: use fewer columns, or another order.")
+    )
+    return (
+        f"There are no donors of {need.column!r} for pattern {need.pattern} ({counted(rows, 'row')}){where}. {remedy}"
+    )
+
+
+def _orders(order: Any, pattern: str, space: Space) -> list[tuple[Variables, float]]:
+    gaps = space.missing(pattern)
+    if isinstance(order, Mapping):
+        for named in order:
+            check_pattern(named, space.incomplete)
+        return _orders(order.get(pattern), pattern, space)
+    if isinstance(order, Mixture):
+        return [
+            (variables, weight * share)
+            for part, weight in order._weighted()
+            for variables, share in _orders(part, pattern, space)
+        ]
+    if order is None:
+        return [(gaps, 1.0)]
+    variables = tuple(
+        v for name in as_names(order, "order") if (v := space.index(name, "order=", incomplete=True)) in gaps
+    )
+    if len(variables) < len(gaps):
+        left_out = [space.names[v] for v in gaps if v not in variables]
+        raise DataError(f"order= leaves out {listed(left_out)}, which pattern {pattern} lacks.")
+    return [(variables, 1.0)]
+
+
+def _warn_of_unmatched_categories(data: Incomplete, group: int, plan: Plan) -> None:
+    space = data.space
+    for pattern, step, _ in steps_of(plan):
+        for v in space.categorical(space.observed(pattern)):
+            donors = np.concatenate([data.rows[step.lender][donor] for donor in step.donors])
+            codes = data.values[data.rows[group][pattern], v]
+            unmatched = codes[~np.isin(codes, data.values[donors[data.weights[donors] > 0], v])]
+            if unmatched.size:
+                level = np.asarray(space.levels[v]).tolist()[int(unmatched[0])]
+                warn(
+                    f"No donor of {space.names[step.variable]!r} has {space.names[v]}={level!r}, as "
+                    f"{counted(int((unmatched == unmatched[0]).sum()), 'row')} of pattern "
+                    f"{pattern}{data.where(group)} do. "
+                    "They borrow from other levels. Merge rare levels, or widen the restriction."
+                )
+                return

@@ -1,0 +1,217 @@
+"""What is estimated: functions of a completion, which know nothing of how it was made."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from surveymiss._core.errors import DataError, listed
+from surveymiss._core.groups import Groups
+from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
+from surveymiss._core.options import as_names
+from surveymiss._core.types import FloatArray, Frame, IntArray, Names
+from surveymiss._core.weighted import weighted_cdf, weighted_quantile
+from surveymiss.missing._completion import Completion
+from surveymiss.missing._data import Incomplete
+
+Outcome = Names | Callable[[Frame], Any] | None
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """`keys` are read after the first evaluation, which may fill them in.
+
+    It `is_linear` if it depends on the missing values only through their means.
+    """
+
+    title: str
+    label: str
+    evaluate: Callable[[Completion], FloatArray]
+    keys: dict[str, Any] = field(default_factory=dict)
+    is_linear: bool = False
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+
+class Cells:
+    """The model's groups, crossed with the levels of some of its categorical variables."""
+
+    def __init__(self, data: Incomplete, by: Names | None, *, grouped: bool = True) -> None:
+        self._data, self._grouped, space = data, grouped, data.space
+        self.variables = [space.index(name, "by=") for name in as_names(by, "by") if name not in data.groups.keys]
+        if space.numeric(self.variables):
+            name = space.names[space.numeric(self.variables)[0]]
+            raise DataError(f"by= needs categories, and {name!r} is numeric. Make the model with categorical={name!r}.")
+        self._sizes = [data.groups.count if grouped else 1, *(space.sizes[v] for v in self.variables)]
+        self.count = int(np.prod(self._sizes, dtype=object))
+        check_limit("Subpopulations", self.count, CELLS_IN_MEMORY // 1000, "Use fewer columns in by=.")
+        group, *codes = np.unravel_index(np.arange(self.count), self._sizes)
+        keys = {name: labels[group] for name, labels in data.groups.keys.items() if grouped}
+        keys |= {
+            space.names[v]: np.asarray(space.levels[v])[code] for v, code in zip(self.variables, codes, strict=True)
+        }
+        self.crossed = Groups(np.empty(0, dtype=np.intp), keys, self.count).crossed
+
+    def of(self, completion: Completion) -> IntArray:
+        cell = self._data.groups.codes[completion.origin] * self._grouped
+        for v, size in zip(self.variables, self._sizes[1:], strict=True):
+            cell = cell * size + completion.values[:, v].astype(np.intp)
+        return cell
+
+    def totals(self, cell: IntArray, weights: FloatArray) -> FloatArray:
+        """NaN for a cell with no weight to speak of."""
+        totals = np.bincount(cell, weights, self.count)
+        return np.where(totals > 1e-12 * totals.sum(), totals, np.nan)
+
+    def each(self, completion: Completion, function: Callable[[Completion], Any], width: int) -> FloatArray:
+        cell = self.of(completion)
+        found = np.full((self.count, width), np.nan)
+        for index in np.flatnonzero(self.totals(cell, completion.weights) > 0):
+            found[index] = function(completion if self.count == 1 else completion.take(np.flatnonzero(cell == index)))
+        return found.ravel()
+
+
+def mean(data: Incomplete, outcome: Outcome, by: Names | None) -> Estimand:
+    space, cells = data.space, Cells(data, by)
+    # Each row of the result: a variable, and the code of a level if its share is wanted.
+    wanted: dict[str, tuple[int, int | None]] = {}
+    if not callable(outcome):
+        for name in space.names[: space.incomplete] if outcome is None else as_names(outcome, "columns"):
+            v = space.index(name, "mean()")
+            levels = space.levels[v]
+            if levels is None or space.level_values(v) is not None:
+                wanted[name] = v, None
+            else:
+                wanted |= {f"{name}={level}": (v, code) for code, level in enumerate(levels)}
+        if not wanted:
+            raise DataError("mean() needs at least one column.")
+
+    def evaluate(completion: Completion) -> FloatArray:
+        if callable(outcome):
+            columns = [_per_row(outcome, data, completion).reshape(len(completion))]
+        else:
+            values = completion.values
+            columns = [
+                space.numbers(values, v) if code is None else values[:, v] == code for v, code in wanted.values()
+            ]
+        cell = cells.of(completion)
+        sums = np.column_stack([np.bincount(cell, completion.weights * column, cells.count) for column in columns])
+        return (sums / cells.totals(cell, completion.weights)[:, None]).ravel()
+
+    if callable(outcome):
+        return Estimand("Mean of a function", "mean", evaluate, cells.crossed())
+    is_linear = all(v >= space.incomplete for v in cells.variables)
+    return Estimand("Mean", "mean", evaluate, cells.crossed({"column": list(wanted)}), is_linear)
+
+
+def contrast(data: Incomplete, first: Any, second: Any, outcome: Outcome, by: Names | None) -> Estimand:
+    means, (a, b) = mean(data, outcome, by), map(data.groups.index, (first, second))
+    if a == b:
+        raise DataError(f"A contrast needs two different groups, not {first!r} twice.")
+
+    def evaluate(completion: Completion) -> FloatArray:
+        by_group = means.evaluate(completion).reshape(data.groups.count, -1)
+        return np.asarray(by_group[a] - by_group[b])
+
+    keys = {
+        name: np.split(labels, data.groups.count)[0]
+        for name, labels in means.keys.items()
+        if name not in data.groups.keys
+    }
+    return Estimand(f"Mean, {first} less {second}", "difference", evaluate, keys, means.is_linear)
+
+
+def distribution(data: Incomplete, column: str, points: FloatArray, by: Names | None, *, inverse: bool) -> Estimand:
+    cells, v = Cells(data, by), data.space.index(column, "The first argument")
+    function = weighted_quantile if inverse else weighted_cdf
+
+    def evaluate(completion: Completion) -> FloatArray:
+        return cells.each(
+            completion, lambda own: function(data.space.numbers(own.values, v), own.weights, points), len(points)
+        )
+
+    if inverse:
+        return Estimand(f"Quantile of {column}", column, evaluate, cells.crossed({"probability": points}))
+    return Estimand(
+        f"CDF of {column}", f"share with {column} at or below", evaluate, cells.crossed({"at": points}), bounds=(0, 1)
+    )
+
+
+def custom(data: Incomplete, statistic: Callable[[Frame, FloatArray], Any], by: Names | None, title: str) -> Estimand:
+    if not callable(statistic):
+        raise DataError(
+            "The statistic is a function of a frame and its row weights, which returns one or more numbers."
+        )
+    cells = Cells(data, by, grouped=bool(set(as_names(by, "by")) & set(data.groups.keys)))
+    keys: dict[str, Any] = {}
+    terms: list[Any] = []
+
+    def once(completion: Completion) -> FloatArray:
+        result = _calling(statistic, data, completion.frame(data), completion.weights.copy())
+        labels = list(result.keys()) if isinstance(result, Mapping | pd.Series) else None
+        numbers = np.asarray(list(result.values()) if isinstance(result, Mapping) else result, dtype=float).ravel()
+        if not terms:
+            terms.extend(range(len(numbers)) if labels is None else map(str, labels))
+            keys.update(cells.crossed({"term": terms} if labels or len(terms) > 1 else None))
+        if len(numbers) != len(terms):
+            raise DataError(f"The statistic returned {len(terms)} numbers and then {len(numbers)}.")
+        return numbers
+
+    def evaluate(completion: Completion) -> FloatArray:
+        if not terms:
+            cell = cells.of(completion)
+            once(completion.take(np.flatnonzero(cell == np.nanargmax(cells.totals(cell, completion.weights)))))
+        return cells.each(completion, once, len(terms))
+
+    return Estimand(title, "estimate", evaluate, keys)
+
+
+def root_of(function: Callable[[Frame, FloatArray], Any], start: Any) -> Callable[[Frame, FloatArray], Any]:
+    """The statistic that sets the weighted mean of an estimating function to zero."""
+    names = list(start.keys()) if isinstance(start, Mapping | pd.Series) else None
+    guess = np.array([start[name] for name in names] if names else start, dtype=float, ndmin=1)
+    solved: list[FloatArray] = []
+
+    def statistic(frame: Frame, weights: FloatArray) -> Any:
+        def scores(parameters: FloatArray) -> FloatArray:
+            found = np.asarray(function(frame, parameters), dtype=float)
+            if found.shape not in ((len(weights), len(guess)), (len(weights) * len(guess),)):
+                raise DataError(
+                    f"The estimating function must return {len(guess)} numbers a row, not the shape {found.shape}."
+                )
+            return found.reshape(len(weights), -1)
+
+        shares = weights / weights.sum()
+        # Replicates start from the first solution, which is close to theirs.
+        found = scipy.optimize.root(lambda parameters: shares @ scores(parameters), solved[0] if solved else guess)
+        if not (found.success or (np.abs(found.fun) <= 1e-9 * (np.abs(shares) @ np.abs(scores(found.x)))).all()):
+            raise DataError(
+                f"The estimating equations were not solved. {' '.join(found.message.split())} Try another start."
+            )
+        solved[:] = solved or [found.x]
+        return dict(zip(names, found.x, strict=True)) if names else found.x
+
+    return statistic
+
+
+def _per_row(function: Callable[[Frame], Any], data: Incomplete, completion: Completion) -> FloatArray:
+    values = np.asarray(_calling(function, data, completion.frame(data)), dtype=float)
+    if values.size != len(completion) or not np.isfinite(values).all():
+        raise DataError("The function must return one finite number for each row of the frame that it is given.")
+    return values
+
+
+def _calling(function: Callable[..., Any], data: Incomplete, *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except KeyError as error:
+        held = list(itertools.chain(data.space.names, data.groups.keys))
+        if error.args and error.args[0] in set(data.sample.table.names) - set(held):
+            raise DataError(
+                f"The function reads {error.args[0]!r}, but sees only {listed(held, 12)}. Add it to given=, so that "
+                "the imputed values keep their association with it."
+            ) from error
+        raise

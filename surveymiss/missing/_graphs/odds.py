@@ -1,0 +1,221 @@
+"""Models of a pattern's odds against its parents, as functions of what the pattern observes."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from surveymiss._core.errors import DataError
+from surveymiss._core.formulas import Terms, restricted_to
+from surveymiss._core.learners import seeded_copy
+from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
+from surveymiss._core.linear import independent_columns, triangular_factor
+from surveymiss._core.newton import Minimum, minimise
+from surveymiss._core.types import FloatArray, IntArray
+from surveymiss.missing._space import Space, Variables
+
+Function = Callable[[FloatArray], FloatArray]
+
+_ROWS_IN_BLOCK = 8192
+_ROWS_PER_COEFFICIENT = 2
+# Log odds that change by this much in one standard deviation come only from separation.
+_SEPARATED = 8.0
+_CACHED_ROWS, _EXAMPLE_ROWS = 100_000, 5000
+
+
+@dataclass(frozen=True)
+class Rows:
+    values: FloatArray
+    weights: FloatArray
+
+
+class OddsModel(Protocol):
+    """One pattern's model. The first fit is to the full sample, and settles what replicates reuse."""
+
+    remedy: str
+
+    def fit(self, own: Rows, parents: Sequence[Rows]) -> Function: ...
+
+    def fit_mean(self, rows: Rows, outcome: FloatArray) -> Function:
+        """A positive outcome's mean given the observed variables, such that outcome / mean averages 1."""
+
+
+class Logistic:
+    """Main effects, or the terms of a formula that the pattern observes."""
+
+    def __init__(
+        self, space: Space, known: Variables, formula: str | None, blocks: Sequence[FloatArray], size: int
+    ) -> None:
+        self._space, self._known, self._terms = space, known, None
+        self._cache: dict[int, FloatArray] = {}
+        # Some rows of each block show the scale of numeric columns, but a rare level could be anywhere.
+        most = None if formula or space.categorical(known) else _EXAMPLE_ROWS
+        examples = np.concatenate([block[:most] for block in blocks])
+        if formula is not None:
+            text = restricted_to(formula, {space.names[v] for v in known})
+            self._terms = Terms.learn(text, space.decoded(examples, known))
+        matrix = self._raw(examples)
+        self._centre, spread = matrix.mean(axis=0), matrix.std(axis=0)
+        self._scale = np.where(np.ptp(matrix, axis=0) > 0, spread, np.inf)
+        self._kept = np.flatnonzero(independent_columns(triangular_factor((matrix - self._centre) / self._scale)))
+        self._start: FloatArray | None = None
+        self.remedy = "rare" if 0 < size < _ROWS_PER_COEFFICIENT * (len(self._kept) + 1) and len(self._kept) else ""
+
+    def _raw(self, values: FloatArray) -> FloatArray:
+        if self._terms is None:
+            return self._space.features(values, self._known)
+        # Replicates meet the same rows again, and a formula is slow to evaluate.
+        key = hash(values[:, self._known].tobytes())
+        if key not in self._cache:
+            if sum(map(len, self._cache.values())) > _CACHED_ROWS:
+                self._cache = {}
+            self._cache[key] = self._terms.matrix(self._space.decoded(values, self._known))
+        return self._cache[key]
+
+    def _design(self, values: FloatArray) -> FloatArray:
+        """Transposed: an intercept, and the independent columns standardised."""
+        design, raw = np.ones((len(self._kept) + 1, len(values))), self._raw(values)
+        for row, column in enumerate(self._kept, 1):
+            np.subtract(raw[:, column], self._centre[column], out=design[row])
+        design[1:] /= self._scale[self._kept, None]
+        return design
+
+    def _function(self, beta: FloatArray) -> Function:
+        slopes = np.zeros(len(self._centre))
+        slopes[self._kept] = beta[1:] / self._scale[self._kept]
+        if self._terms is None:
+            return lambda values: np.exp(
+                np.minimum(self._raw(values) @ slopes + (beta[0] - self._centre @ slopes), 100)
+            )
+        return lambda values: np.exp(np.minimum((self._raw(values) - self._centre) @ slopes + beta[0], 100))
+
+    def fit(self, own: Rows, parents: Sequence[Rows]) -> Function:
+        merged = Rows(
+            np.concatenate([rows.values for rows in parents]), np.concatenate([rows.weights for rows in parents])
+        )
+        unit, total = own.weights.mean(), merged.weights.sum()
+        blocks = [
+            (
+                self._design(rows.values[start : start + _ROWS_IN_BLOCK]),
+                rows.weights[start : start + _ROWS_IN_BLOCK] / unit,
+            )
+            for rows in (own, merged)
+            for start in range(0, len(rows.weights), _ROWS_IN_BLOCK)
+        ]
+        events = sum(x @ w for x, w in blocks[: math.ceil(len(own.weights) / _ROWS_IN_BLOCK)])
+        start = np.append(math.log(own.weights.sum() / total), np.zeros(len(self._kept)))
+        is_first, size = self._start is None, len(own.weights) + total / unit
+        if not self.remedy:
+            found = _logistic(blocks, events, start if self._start is None else self._start, 0, size)
+        if self.remedy or not found.converged or np.abs(found.point[1:]).max(initial=0) > _SEPARATED:
+            found = _logistic(blocks, events, start, 1, size)
+            self.remedy = self.remedy or "separated" * is_first
+        if is_first:
+            self._start = found.point
+        return self._function(found.point)
+
+    def fit_mean(self, rows: Rows, outcome: FloatArray) -> Function:
+        x, w = self._design(rows.values), rows.weights / rows.weights.sum()
+        ridge = np.diag(np.append(0, np.full(len(self._kept), 1e-10)))
+
+        def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+            eta = beta @ x
+            ratio = w * outcome * np.exp(-eta)
+            return (
+                ratio.sum() + w @ eta + beta @ ridge @ beta / 2,
+                x @ (w - ratio) + ridge @ beta,
+                (x * ratio) @ x.T + ridge,
+            )
+
+        start = np.linalg.solve((x * w) @ x.T + ridge, x @ (w * np.log(outcome)))
+        start[0] += math.log(w @ (outcome * np.exp(-start @ x)))
+        return self._function(minimise(objective, start, 1).point)
+
+
+def _logistic(
+    blocks: Sequence[tuple[FloatArray, FloatArray]], events: Any, start: FloatArray, penalty: float, size: float
+) -> Minimum:
+    """`penalty` is the precision of a normal prior on each standardised slope."""
+    ridge = np.append(0, np.full(len(start) - 1, float(penalty)))
+
+    def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        loss, gradient, curvature = ridge @ beta**2 / 2 - events @ beta, ridge * beta - events, np.diag(ridge)
+        for x, w in blocks:
+            odds = np.exp(beta @ x)
+            rest = 1 / (1 + odds)
+            expected = w * odds * rest
+            loss, gradient = loss - w @ np.log(rest), gradient + x @ expected
+            curvature += (x * (expected * rest)) @ x.T
+        return loss, gradient, curvature
+
+    return minimise(objective, start, size)
+
+
+class Saturated:
+    """The ratio of the weights in each cell."""
+
+    def __init__(self, space: Space, known: Variables) -> None:
+        if space.numeric(known):
+            name = space.names[space.numeric(known)[0]]
+            raise DataError(
+                f"odds='saturated' needs categories, and {name!r} is numeric. List it in categorical=, or use "
+                "a formula."
+            )
+        self._known, self._sizes, self.remedy = known, [space.sizes[v] for v in known], ""
+        check_limit("Cells", math.prod(self._sizes), CELLS_IN_MEMORY // 100, "Use odds='logistic'.")
+
+    def _cell(self, values: FloatArray) -> IntArray:
+        cell = np.zeros(len(values), dtype=np.intp)
+        for v, size in zip(self._known, self._sizes, strict=True):
+            cell = cell * size + values[:, v].astype(np.intp)
+        return cell
+
+    def _totals(self, values: FloatArray, weights: FloatArray) -> FloatArray:
+        return np.bincount(self._cell(values), weights, math.prod(self._sizes)).astype(float)
+
+    def fit(self, own: Rows, parents: Sequence[Rows]) -> Function:
+        above, below = (
+            self._totals(own.values, own.weights),
+            np.sum([self._totals(p.values, p.weights) for p in parents], axis=0),
+        )
+        if above[below == 0].any():
+            self.remedy = "unmatched"
+        odds = above / np.where(below > 0, below, np.inf)
+        return lambda values: odds[self._cell(values)]
+
+    def fit_mean(self, rows: Rows, outcome: FloatArray) -> Function:
+        above, below = self._totals(rows.values, rows.weights * outcome), self._totals(rows.values, rows.weights)
+        means = np.divide(above, below, out=np.full(len(below), above.sum() / below.sum()), where=below > 0)
+        return lambda values: means[self._cell(values)]
+
+
+class Classifier:
+    """A user's object with ``fit(X, y, sample_weight=)`` and ``predict_proba(X)``."""
+
+    def __init__(self, classifier: Any, plain: Logistic) -> None:
+        self._classifier, self._plain, self.remedy = classifier, plain, ""
+        self.fit_mean = plain.fit_mean
+
+    def fit(self, own: Rows, parents: Sequence[Rows]) -> Function:
+        if not len(self._plain._kept):
+            return self._plain.fit(own, parents)
+        values, weights = (
+            np.concatenate([getattr(rows, name) for rows in (own, *parents)]) for name in ("values", "weights")
+        )
+        # A fixed seed makes the odds a function of the data alone.
+        model = seeded_copy(self._classifier, np.random.default_rng(0))
+        labels = (np.arange(len(weights)) < len(own.weights)).astype(int)
+        try:
+            model.fit(self._plain._design(values)[1:].T, labels, sample_weight=weights / weights.mean())
+        except TypeError as error:
+            raise DataError(
+                f"The classifier's fit must take sample_weight, which the bootstrap needs: {error}"
+            ) from error
+
+        def odds(values: FloatArray) -> FloatArray:
+            chance = np.minimum(model.predict_proba(self._plain._design(values)[1:].T)[:, 1], 1 - 1e-6)
+            return np.asarray(chance / (1 - chance))
+
+        return odds

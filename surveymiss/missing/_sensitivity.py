@@ -1,0 +1,243 @@
+"""One estimate under many assumptions."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from surveymiss._core.errors import DataError, quiet, warn
+from surveymiss._core.estimate import Estimate
+from surveymiss._core.limits import SCENARIOS, check_limit
+from surveymiss._core.options import as_points, check_choice, refuse_unused
+from surveymiss._core.plotting import plot_estimates
+from surveymiss._core.report import Report, keys_beside
+from surveymiss._core.types import Seed
+from surveymiss.missing._donors.model import PatternMixture
+from surveymiss.missing._donors.restrictions import Nearest
+from surveymiss.missing._donors.shifts import describe_carrying
+from surveymiss.missing._graphs.graph import PatternGraph
+from surveymiss.missing._graphs.model import GraphModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Estimator = Literal["mean", "contrast", "quantile", "cdf", "estimate", "solve"]
+
+
+class Sensitivity(Estimate):
+    """An Estimate with a row for each scenario. `scenarios` names the key columns that say which.
+
+    Examples
+    --------
+    >>> from surveymiss import missing
+    >>> model = missing.PatternMixture({"y": [3, 3, 3, None]}, "y")
+    >>> missing.sensitivity(model, shift={"y": [0, 4]}, bootstrap=0).scenarios
+    ('shift of y',)
+    """
+
+    def __init__(self, scenarios: Sequence[str], **fields: Any) -> None:
+        self.scenarios = tuple(scenarios)
+        super().__init__(**fields)
+
+    def range(self) -> Report:
+        """For each quantity: its least and greatest estimates, and limits that take in every scenario's.
+
+        Examples
+        --------
+        >>> from surveymiss import missing
+        >>> model = missing.PatternMixture({"y": [3, 3, 3, None]}, "y")
+        >>> missing.sensitivity(model, shift={"y": [0, 4]}, bootstrap=0).range().to_pandas()
+          column  least  greatest  lower  upper
+        0      y    3.0       4.0    NaN    NaN
+        """
+        names = [name for name in self.keys if name not in self.scenarios]
+        grouped = self.to_pandas().groupby(names or np.zeros(len(self)), sort=False)
+        found = grouped.agg(
+            least=("estimate", "min"), greatest=("estimate", "max"), lower=("lower", "min"), upper=("upper", "max")
+        )
+        keys = {name: found.index.get_level_values(name) for name in names}
+        return Report(f"Range over the scenarios: {self.method}", keys_beside(keys, dict(found)))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw curves over a shift or a tilt, and dots for restrictions and graphs.
+
+        Examples
+        --------
+        >>> from surveymiss import missing
+        >>> model = missing.PatternMixture({"y": [3, 3, 3, None]}, "y")
+        >>> missing.sensitivity(model, shift={"y": [0, 4]}, bootstrap=0).plot().get_xlabel()
+        'shift of y'
+        """
+        keys = {name: values for name, values in self.keys.items() if name in self.scenarios or len(set(values)) > 1}
+        fixed = ", ".join(f"{name}={values[0]}" for name, values in self.keys.items() if name not in keys)
+        label = f"{self._label} ({fixed})" if fixed else self._label
+        return plot_estimates(ax, keys, self.estimate, self.lower, self.upper, label, self._title)
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One list of amounts. `path` leads to its place in a model's shift= or tilt=."""
+
+    name: str
+    path: tuple[Any, ...]
+    values: Sequence[float]
+
+
+def sensitivity(
+    model: PatternMixture | GraphModel,
+    estimator: Estimator = "mean",
+    *arguments: Any,
+    restriction: Sequence[Any] | Mapping[str, Any] | None = None,
+    shift: Mapping[Any, Any] | None = None,
+    carry_shift: bool | None = None,
+    graph: Literal["neighbors"] | Sequence[Any] | Mapping[str, Any] | None = None,
+    tilt: Mapping[Any, Any] | None = None,
+    rng: Seed = None,
+    **options: Any,
+) -> Sensitivity:
+    """Repeat an estimate under every combination of some assumptions, with the same random numbers for all.
+
+    Parameters
+    ----------
+    model : PatternMixture or GraphModel
+    estimator : {"mean", "contrast", "quantile", "cdf", "estimate", "solve"}
+        The model's method to call.
+    *arguments, **options
+        That method's arguments, such as the groups of a contrast, or ``bootstrap=``.
+    restriction : list or mapping, optional
+        For a PatternMixture: the restrictions to try. A mapping gives them names.
+    shift : mapping, optional
+        For a PatternMixture: as the model's ``shift=``, which it replaces, with lists of amounts.
+    carry_shift : bool, optional
+        As the model's, which is the default.
+    graph : list, mapping or "neighbors", optional
+        For a GraphModel: the graphs to try, or the model's own and all its one-edge changes.
+    tilt : mapping, optional
+        For a GraphModel: as the model's ``tilt=``, which it replaces, with lists of amounts.
+    rng : seed, optional
+
+    Returns
+    -------
+    Sensitivity
+        An Estimate, with ``range()`` besides.
+
+    Examples
+    --------
+    >>> from surveymiss import missing
+    >>> trial = {"arm": ["drug"] * 4 + ["placebo"] * 2, "y": [2, 2, 2, None, 7, 7]}
+    >>> model = missing.PatternMixture(trial, "y", groups="arm")
+    >>> shifts = {"drug": {"y": [0, 4, 8]}}
+    >>> missing.sensitivity(model, "contrast", "drug", "placebo", shift=shifts, bootstrap=0).estimate
+    array([-5., -4., -3.])
+    """
+    check_choice("estimator", estimator, Estimator)
+    if isinstance(model, PatternMixture):
+        refuse_unused("on a PatternMixture", graph=graph, tilt=tilt)
+        kind, choices, amount, amounts = "restriction", restriction, "shift", shift
+    elif isinstance(model, GraphModel):
+        refuse_unused("on a GraphModel", restriction=restriction, shift=shift)
+        choices = {"as given": model.graph} | model.graph.neighbors() if graph == "neighbors" else graph
+        kind, amount, amounts = "graph", "tilt", tilt
+    else:
+        raise DataError("The first argument is a PatternMixture or a GraphModel.")
+    if shift is None:
+        refuse_unused("without shift=", carry_shift=carry_shift)
+    if choices is None and amounts is None:
+        raise DataError(f"Give the assumptions to try, as {kind}= or {amount}=.")
+    named, axes = _named(kind, choices), _axes(amount, amounts)
+    grid = list(itertools.product(*(axis.values for axis in axes)))
+    check_limit("Scenarios", len(named) * len(grid), SCENARIOS, "Use a coarser grid.")
+    carries = bool(model._arguments.get("carry_shift") if carry_shift is None else carry_shift)
+    cleared: dict[str, Any] = ({amount: None} | ({"carry_shift": False} if shift else {})) if axes else {}
+    options["rng"] = int(np.random.default_rng(rng).integers(2**63))
+
+    results: list[Estimate] = []
+    with quiet() as doubts:
+        for changes in named.values():
+            base = model._with(**changes, **cleared)
+            settings = [_nested(axes, point) for point in grid]
+            if not axes:
+                variants: list[Any] = [base]
+            elif isinstance(base, PatternMixture) and not carries:
+                variants = [base._with_each_shift(settings)]
+            else:
+                variants = [
+                    base._with(**{amount: setting}, **({"carry_shift": True} if shift else {})) for setting in settings
+                ]
+            results += [getattr(variant, estimator)(*arguments, **options) for variant in variants]
+    for doubt in doubts:
+        warn(doubt)
+    remarks = [base.assumption if choices is None else f"Each {kind} is an assumption that the data cannot test."]
+    remarks += [describe_carrying(carries).strip()] * bool(shift)
+    return _gathered(results, {kind: list(named)} if choices is not None else {}, axes, grid, [*remarks, *doubts])
+
+
+def _named(kind: str, choices: Any) -> dict[str, dict[str, Any]]:
+    if choices is None:
+        return {"": {}}
+    if not isinstance(choices, Mapping | list | tuple) or not choices:
+        raise DataError(f"{kind}= takes a list of them, or a mapping from names to them.")
+    if not isinstance(choices, Mapping):
+        short = [
+            repr(c) if isinstance(c, Nearest) else str(c) if isinstance(c, str | PatternGraph) else "" for c in choices
+        ]
+        choices = {
+            name if 0 < len(name) < 50 else f"{kind} {i}": c
+            for i, (name, c) in enumerate(zip(short, choices, strict=True), 1)
+        }
+    return {str(name): {kind: choice} for name, choice in choices.items()}
+
+
+def _axes(amount: str, amounts: Mapping[Any, Any] | None) -> list[_Axis]:
+    if amounts is not None and not (isinstance(amounts, Mapping) and amounts):
+        raise DataError(f"{amount}= takes {{column: [amounts]}}.")
+    found = []
+    for key, entry in (amounts or {}).items():
+        for path, values in (
+            [((key, c), v) for c, v in entry.items()] if isinstance(entry, Mapping) else [((key,), entry)]
+        ):
+            columns = ", ".join(map(str, path[-1])) if isinstance(path[-1], tuple) else path[-1]
+            name = f"{amount} of {columns}" + (f" in {key}" if len(path) == 2 else "")
+            found.append(_Axis(name, path, as_points(values, amount).tolist()))
+    return found
+
+
+def _nested(axes: Sequence[_Axis], point: Sequence[float]) -> dict[Any, Any]:
+    setting: dict[Any, Any] = {}
+    for axis, value in zip(axes, point, strict=True):
+        (setting.setdefault(axis.path[0], {}) if len(axis.path) == 2 else setting)[axis.path[-1]] = value
+    return setting
+
+
+def _gathered(
+    results: Sequence[Estimate],
+    choices: dict[str, list[str]],
+    axes: Sequence[_Axis],
+    grid: Sequence[Any],
+    remarks: list[str],
+) -> Sensitivity:
+    """The results run by choice, grid point and quantity; the table by quantity, choice and grid point."""
+    table, first = pd.concat([result.to_pandas() for result in results], ignore_index=True), results[0]
+    count = math.prod(map(len, choices.values())) * len(grid)
+    order = np.arange(len(table)).reshape(count, -1).T.ravel()
+    table = table.take(order)
+    scenarios = {kind: np.resize(np.repeat(names, len(grid)), len(table)) for kind, names in choices.items()}
+    scenarios |= {axis.name: np.resize([point[i] for point in grid], len(table)) for i, axis in enumerate(axes)}
+    return Sensitivity(
+        list(scenarios),
+        method=first.method,
+        keys=keys_beside({name: table[name].to_numpy() for name in first.keys}, scenarios),
+        **{name: table[name].to_numpy() for name in ("estimate", "se", "lower", "upper")},
+        level=first.level,
+        df=np.concatenate([result.df for result in results])[order],
+        note=table["note"].tolist(),
+        extra={"mc_se": table["mc_se"].fillna(0).to_numpy()}
+        if "mc_se" in table and table["mc_se"].notna().any()
+        else None,
+        remarks=remarks,
+        label=first._label,
+    )
