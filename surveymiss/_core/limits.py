@@ -7,6 +7,8 @@ JOINT_PROBABILITY_ROWS = 20_000
 # Numbers held in one array, such as rows × draws or rows × replicates: 4 GB of doubles.
 CELLS_IN_MEMORY = 500_000_000
 PATHS_LISTED = 100_000
+# A text file is held in memory as cells, at many times its size.
+TEXT_BYTES = 2_000_000_000
 SCENARIOS = 10_000
 COSINES = 4_000
 DISCRETE_TIMES = 100_000
