@@ -59,6 +59,7 @@ def install_package(name: str) -> str:
 def _start() -> Any:
     if not r_is_installed():
         raise ImportError(f"R was not found. {INSTALL_R}")
+    library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
         with warnings.catch_warnings():
             # rpy2 remarks on R's environment variables, and on being started outside the main thread.
@@ -71,6 +72,10 @@ def _start() -> Any:
             f"rpy2 is installed, but does not work with this R ({error}). For an R older than 4.5, "
             "run `pip install rpy2==3.5.17`; otherwise `pip install --force-reinstall rpy2`."
         ) from error
+    finally:
+        # rpy2 puts R's library path in the environment, where it makes worker processes load the wrong libpython.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        os.environ.update({"LD_LIBRARY_PATH": library_path} if library_path else {})
     return rpy2.robjects
 
 
