@@ -163,6 +163,12 @@ def scenario_once(name: str, seed: int) -> dict[str, np.ndarray]:
     """For the mean, the CDF at three quantiles and those quantiles: coverage at 95%, the error and the SE."""
     outcome, chance, options, call = SCENARIOS[name]
     frame, design, sample = self_selected(seed, outcome, chance)
+    if "known size" in name:
+        # Unequal weights, drawn with replacement, whose sum varies about the size.
+        chances = np.exp(0.5 * frame["x2"].to_numpy() + 0.3 * np.sign(frame["x1"].to_numpy()))
+        rows = np.random.default_rng([1, seed]).choice(len(frame), 500, p=chances / chances.sum())
+        drawn = frame.assign(w=chances.sum() / chances / 500).take(rows)
+        design = survey.Design(drawn, weights="w", population_size=len(frame))
     if options.get("model") == "trees":
         from sklearn.tree import DecisionTreeRegressor
 
@@ -195,6 +201,8 @@ SCENARIOS = {
     "ipw, calibration": (curved, logistic_chance, {"method": "ipw", "propensity": "calibration"}, {}),
     "ipw, bootstrap": (curved, logistic_chance, {"method": "ipw"}, BOOTSTRAP),
     "ipw, subpopulation": (curved, logistic_chance, {"method": "ipw"}, {"by": "g"}),
+    "ipw, known size": (curved, logistic_chance, {"method": "ipw"}, {}),
+    "doubly robust, known size": (curved, logistic_chance, ROBUST, {}),
     "residual, subpopulation": (linear, stepped_chance, {}, {"by": "g"}),
     "residual, known scale": (uneven, stepped_chance, {"scale": "spread"}, {}),
     "residual, estimated scale": (uneven, stepped_chance, {"scale": "~ x2"}, {}),

@@ -56,6 +56,7 @@ def mean(repetitions: int, jobs: int) -> None:
     cells = [
         *itertools.product(("Gaussian", "skewed"), (200, 1000), ("adjusted", "kernel")),
         ("Gaussian", 200, "gaussian"),
+        ("Gaussian", 50, "adjusted"),
     ]
     table = pd.DataFrame({cell: mean_cell(*cell, repetitions, jobs) for cell in cells}).T
     show(f"The last visit's mean; {repetitions} repetitions, 5 draws, 99 replicates", table, 3)

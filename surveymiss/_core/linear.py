@@ -76,4 +76,11 @@ def symmetric_inverse(matrix: FloatArray) -> FloatArray:
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1
     scaling = np.outer(scale, scale)
+    try:
+        inverse = np.linalg.inv(matrix / scaling)
+        # A unit diagonal makes the inverse's size a bound on the condition number.
+        if np.abs(inverse).max(initial=0) < 1e8:
+            return np.asarray(inverse / scaling)
+    except np.linalg.LinAlgError:
+        pass  # singular, which the pseudo-inverse handles
     return np.asarray(np.linalg.pinv(matrix / scaling, rcond=1e-15, hermitian=True) / scaling)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from surveymiss._core.types import FloatArray, Frame, IntArray
 from surveymiss.missing._data import Incomplete
@@ -63,8 +62,6 @@ class Completion:
         frame = data.space.decoded(self.values, data.space.everything)
         for name, labels in data.groups.keys.items():
             frame[name] = labels[data.groups.codes[self.origin]]
-        for name in frame.columns:
-            dtype = data.sample.table.column(name).dtype
-            if isinstance(dtype, pd.CategoricalDtype):
-                frame[name] = frame[name].astype(dtype)
+        for name, dtype in data.categorical_types.items():
+            frame[name] = frame[name].astype(dtype)
         return data.sample.table.from_pandas(frame)

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from surveymiss._core.columns import refuse_measurements_as_text
@@ -31,6 +33,12 @@ class Incomplete:
     @property
     def weights(self) -> FloatArray:
         return self.sample.weights
+
+    @cached_property
+    def categorical_types(self) -> dict[str, Any]:
+        """Those of the model's columns and groups that the user declared as categorical, with their level order."""
+        types = {name: self.sample.table.column(name).dtype for name in (*self.space.names, *self.groups.keys)}
+        return {name: dtype for name, dtype in types.items() if isinstance(dtype, pd.CategoricalDtype)}
 
     @property
     def gaps(self) -> int:

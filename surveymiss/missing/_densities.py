@@ -60,11 +60,13 @@ class Conditional:
     def draw(self, rows: FloatArray, rng: np.random.Generator, repeats: int = 1) -> FloatArray:
         """`repeats` consecutive draws of the targets for each row."""
         features, numeric = self.space.features(rows, self.known), len(self.noise)
-        drawn = self.values[draw_donors(self.points, self.log_weights, features @ self.embedding, repeats, rng)]
-        drawn[:, :, :numeric] += (features @ self.slopes)[:, None]
+        chosen = draw_donors(self.points, self.log_weights, features @ self.embedding, repeats, rng)
+        drawn = self.values.take(chosen, axis=0)
+        if self.slopes.any():
+            drawn[:, :, :numeric] += (features @ self.slopes)[:, None]
         drawn = drawn.reshape(-1, len(self.targets))
         if self.noise.any():
-            drawn[:, :numeric] += rng.standard_normal((len(drawn), numeric)) @ self.noise.T
+            drawn[:, :numeric] += np.dot(rng.standard_normal((len(drawn), numeric)), self.noise.T)
         for position, staying in enumerate(self.staying, numeric):
             if staying < 1:
                 size = self.space.sizes[self.targets[position]]
@@ -166,7 +168,7 @@ class Density:
         elif self.kind == "adjusted" and drawn:
             shares, free = self.weights / self.weights.sum(), features.shape[1] - len(space.categorical(known))
             outcomes = self.centres[:, drawn] - self.centres[0, drawn]
-            slopes = _slopes(features - shares @ features, outcomes, shares, missing_rows(free, self.size) / self.size)
+            slopes = _slopes(features - shares @ features, outcomes, shares, _ridge(free, self.size))
         elif self.effects is not None and drawn:
             whitening = embedding[: len(given), : len(given)]
             shared = self.covariance[np.ix_(wanted, given)] @ whitening
@@ -212,6 +214,12 @@ def cells(rows: FloatArray, variables: list[int], space: Space) -> tuple[IntArra
     example = np.empty(count, dtype=np.intp)
     example[cell] = np.arange(len(rows))
     return cell, example
+
+
+def _ridge(slopes: int, rows: int) -> float:
+    """Steadies a fit to few donors, such as those left at a trial's last visit. It is zero from ten rows a slope."""
+    fading = max(slopes - 1, 0) * max(0, 1 - rows / (10 * max(slopes, 1)))
+    return (fading + missing_rows(slopes, rows)) / rows
 
 
 def _slopes(centred: FloatArray, outcomes: FloatArray, shares: FloatArray, ridge: float) -> FloatArray:

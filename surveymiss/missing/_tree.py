@@ -126,7 +126,7 @@ class Tree:
             upper = mass - near / 2
             is_open = (upper > sure[owner] + 1) & (level < self.depth)
             closed.append((owner[~is_open], box[~is_open] + 2**level, near[~is_open], upper[~is_open]))
-            owner, box = np.repeat(owner[is_open], 2), (2 * box[is_open, None] + [0, 1]).ravel()
+            owner, box = np.repeat(owner[is_open], 2), np.add.outer(2 * box[is_open], np.arange(2)).ravel()
         owners, boxes, nears, uppers = (np.concatenate(parts) for parts in zip(*closed, strict=True))
         order = np.argsort(owners.astype(np.min_scalar_type(len(queries))), kind="stable")
         return owners[order], boxes[order], nears[order], np.exp(uppers - sure[owners])[order]

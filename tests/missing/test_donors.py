@@ -143,7 +143,7 @@ def test_the_density_is_equation_27():
     assert model.pdf({"b": np.arange(-4, 6, 0.1)}, **POINT).estimate.sum() == pytest.approx(10, rel=1e-3)
 
 
-COVARIANCE = 0.5 + 0.5 * np.eye(3)
+COVARIANCE = 0.4 + 0.4 * np.eye(3)
 CENTRES = {
     "111": [0, 0, 0],
     "110": [0, 1.5, 0],
@@ -178,7 +178,7 @@ def generated_under(restriction, patterns, size, rng):
             )
             values[:, v] = rng.normal(
                 centre[:, v] + (values[:, known] - centre[:, known]) @ slopes,
-                np.sqrt(1 - slopes @ COVARIANCE[known, v]),
+                np.sqrt(COVARIANCE[v, v] - slopes @ COVARIANCE[known, v]),
             )
             known.append(v)
         full.append(values)
@@ -190,10 +190,10 @@ def generated_under(restriction, patterns, size, rng):
 @pytest.mark.parametrize("patterns", [["111", "110", "100"], list(CENTRES)], ids=["monotone", "nonmonotone"])
 @pytest.mark.parametrize("truth", ["complete", "available", "neighboring"])
 def test_the_matching_restriction_alone_recovers_the_truth(truth, patterns):
-    means, frame = generated_under(truth, patterns, 21_000 // len(patterns), np.random.default_rng(0))
+    means, frame = generated_under(truth, patterns, 60_000 // len(patterns), np.random.default_rng(0))
     for restriction in ("complete", "available", "neighboring"):
         error = np.abs(
-            missing.PatternMixture(frame, list("abc"), restriction=restriction).mean(draws=2, **POINT).estimate - means
+            missing.PatternMixture(frame, list("abc"), restriction=restriction).mean(draws=1, **POINT).estimate - means
         ).max()
         assert error < 0.035 if restriction == truth else error > 0.07
 

@@ -99,6 +99,20 @@ def test_job_vacancies_agree_with_nonprobsvy(reference_data, options, size, mean
     assert se is None or result.se == pytest.approx(se, abs=5e-7)
 
 
+def test_the_job_vacancies_ipw_variance_is_that_of_chen_li_and_wu(reference_data):
+    a, b = (pd.read_csv(reference_data / f"jobs_{name}.csv", dtype={"region": str}) for name in ("jvs", "admin"))
+    design = survey.Design(a, weights="weight", strata="size", population_size=51870)
+    fit = survey.integrate("single_shift ~ region + private + nace + size", design, b, method="ipw")
+    both = pd.get_dummies(pd.concat([a, b])[["region", "private", "nace", "size"]], drop_first=True).assign(one=1)
+    x_a, x_b = np.split(both.to_numpy(dtype=float), [len(a)])
+    d, y, q = a["weight"].to_numpy(), b["single_shift"].to_numpy(dtype=float), 1 / fit.weights()
+    p = 1 / (1 + np.exp(-x_a @ np.linalg.lstsq(x_b, np.log(q / (1 - q)))[0]))
+    slopes = np.linalg.solve((x_a.T * d * p * (1 - p)) @ x_a, x_b.T @ ((1 - q) / q * y))
+    by_stratum = pd.Series(d * p * (x_a @ slopes)).groupby(a["size"])
+    variance = (1 - q) @ (y / q - x_b @ slopes) ** 2 + by_stratum.var() @ by_stratum.size()
+    assert fit.mean().se == pytest.approx(np.sqrt(variance) / 51870, rel=1e-9)
+
+
 @given(st.integers(0, 10_000), st.booleans())
 def test_equations_4_16_and_17_as_double_sums(seed, scaled):
     rng = np.random.default_rng(seed)

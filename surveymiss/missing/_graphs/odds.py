@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -85,11 +86,14 @@ class Logistic:
     def _function(self, beta: FloatArray) -> Function:
         slopes = np.zeros(len(self._centre))
         slopes[self._kept] = beta[1:] / self._scale[self._kept]
-        if self._terms is None:
-            return lambda values: np.exp(
-                np.minimum(self._raw(values) @ slopes + (beta[0] - self._centre @ slopes), 100)
-            )
-        return lambda values: np.exp(np.minimum((self._raw(values) - self._centre) @ slopes + beta[0], 100))
+        return partial(self._exponential, slopes, beta[0])
+
+    def _exponential(self, slopes: FloatArray, intercept: float, values: FloatArray) -> FloatArray:
+        if self._terms is None:  # features are near zero already, so centring them would only cost a copy
+            linear = self._raw(values) @ slopes - self._centre @ slopes
+        else:
+            linear = (self._raw(values) - self._centre) @ slopes
+        return np.exp(np.minimum(linear + intercept, 100))
 
     def fit(self, own: Rows, parents: Sequence[Rows]) -> Function:
         merged = Rows(
@@ -172,6 +176,9 @@ class Saturated:
             cell = cell * size + values[:, v].astype(np.intp)
         return cell
 
+    def _look_up(self, table: FloatArray, values: FloatArray) -> FloatArray:
+        return table[self._cell(values)]
+
     def _totals(self, values: FloatArray, weights: FloatArray) -> FloatArray:
         return np.bincount(self._cell(values), weights, math.prod(self._sizes)).astype(float)
 
@@ -183,12 +190,12 @@ class Saturated:
         if above[below == 0].any():
             self.remedy = "unmatched"
         odds = above / np.where(below > 0, below, np.inf)
-        return lambda values: odds[self._cell(values)]
+        return partial(self._look_up, odds)
 
     def fit_mean(self, rows: Rows, outcome: FloatArray) -> Function:
         above, below = self._totals(rows.values, rows.weights * outcome), self._totals(rows.values, rows.weights)
         means = np.divide(above, below, out=np.full(len(below), above.sum() / below.sum()), where=below > 0)
-        return lambda values: means[self._cell(values)]
+        return partial(self._look_up, means)
 
 
 class Classifier:
@@ -213,9 +220,8 @@ class Classifier:
             raise DataError(
                 f"The classifier's fit must take sample_weight, which the bootstrap needs: {error}"
             ) from error
+        return partial(self._odds, model)
 
-        def odds(values: FloatArray) -> FloatArray:
-            chance = np.minimum(model.predict_proba(self._plain._design(values)[1:].T)[:, 1], 1 - 1e-6)
-            return np.asarray(chance / (1 - chance))
-
-        return odds
+    def _odds(self, model: Any, values: FloatArray) -> FloatArray:
+        chance = np.minimum(model.predict_proba(self._plain._design(values)[1:].T)[:, 1], 1 - 1e-6)
+        return np.asarray(chance / (1 - chance))

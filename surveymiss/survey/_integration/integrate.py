@@ -150,6 +150,8 @@ def integrate(
         for count, where in ((omitted, "the survey"), (profile.size - profile.complete, WHAT))
         if count
     ]
+    if is_learner and method != "doubly_robust":
+        remarks.append("The intervals leave out the learner's own bias, which method='doubly_robust' corrects.")
     options = {"method": method, "model": model, "scale": scale, "selection": selection, "propensity": propensity}
     population_size = None if omitted else design._population_size
     return Integration(
