@@ -2,6 +2,7 @@
 
 coverage   90% intervals of the residual estimator under MAR, with n_A = n_B = 1,000
 study      RMSE ratios and coverage of five estimators: four populations, MAR and MNAR, three sizes
+wrong      the same for ξ4 under MAR with n_B = 20,000 alone, with more repetitions
 robust     the doubly robust estimator when only one of its models is right
 models     the other outcome models and options, each where it is right
 """
@@ -126,9 +127,18 @@ def study_cell(model: int, ignorable: bool, size: int, repetitions: int, jobs: i
 
 
 def study(repetitions: int, jobs: int) -> None:
-    for model, ignorable, size in itertools.product((4, 1, 2, 3), (True, False), (20_000, 10_000, 1_000)):
-        title = f"ξ{model}, {'MAR' if ignorable else 'MNAR'}, n_B = {size:,}, {repetitions} repetitions"
-        show(title, study_cell(model, ignorable, size, repetitions, jobs))
+    count, medians = repetitions // 5, {}
+    for ignorable, model, size in itertools.product((True, False), (1, 2, 3, 4), (1_000, 10_000, 20_000)):
+        cell = "MAR" if ignorable else "MNAR", f"ξ{model}", size
+        table = study_cell(model, ignorable, size, count, jobs)
+        show(f"{cell[1]}, {cell[0]}, n_B = {size:,}, {count} repetitions", table)
+        medians[cell] = table.xs("quantile", level=1).median(axis=1)
+    show("Quantiles: the median over the seven percentiles", pd.DataFrame(medians).T)
+
+
+def wrong(repetitions: int, jobs: int) -> None:
+    methods = ("residual", "ipw", "doubly_robust")
+    show(f"ξ4, MAR, n_B = 20,000, {repetitions} repetitions", study_cell(4, True, 20_000, repetitions, jobs, methods))
 
 
 def self_selected(seed: int, outcome, chance, size: int = 40_000):
@@ -240,7 +250,7 @@ def models(repetitions: int, jobs: int) -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (coverage, robust, models, study)}
+    PARTS = {part.__name__: part for part in (coverage, robust, models, wrong, study)}
     given = arguments(__doc__, 500, tuple(PARTS))
     # Workers must be able to import the functions, and cache the populations, by name.
     from benchmarks import integration_study

@@ -5,7 +5,6 @@ others   the other estimators, with the default model
 """
 
 import functools
-import itertools
 
 import numpy as np
 import pandas as pd
@@ -42,7 +41,7 @@ def population(shape: str) -> np.ndarray:
 def mean_once(shape: str, size: int, conditional: str, seed: int) -> list[float]:
     rng, truth = np.random.default_rng([size, seed]), population(shape).mean()
     data = with_dropout(full_data(shape, size, rng), rng)
-    result = missing.PatternMixture(data, VISITS, conditional=conditional).mean("y4", draws=5, bootstrap=99, rng=rng)
+    result = missing.PatternMixture(data, VISITS, conditional=conditional).mean("y4", draws=3, bootstrap=99, rng=rng)
     return [100 * covers(result, truth)[0], result.estimate[0] - truth, result.se[0], data["y4"].mean() - truth]
 
 
@@ -54,12 +53,19 @@ def mean_cell(shape: str, size: int, conditional: str, repetitions: int, jobs: i
 
 def mean(repetitions: int, jobs: int) -> None:
     cells = [
-        *itertools.product(("Gaussian", "skewed"), (200, 1000), ("adjusted", "kernel")),
+        *(
+            (shape, size, kind)
+            for kind in ("adjusted", "kernel")
+            for size in (200, 1000)
+            for shape in ("Gaussian", "skewed")
+        ),
         ("Gaussian", 200, "gaussian"),
         ("Gaussian", 50, "adjusted"),
     ]
-    table = pd.DataFrame({cell: mean_cell(*cell, repetitions, jobs) for cell in cells}).T
-    show(f"The last visit's mean; {repetitions} repetitions, 5 draws, 99 replicates", table, 3)
+    print(f"The last visit's mean; {repetitions} repetitions, 3 draws, 99 replicates")
+    for cell in cells:
+        found = mean_cell(*cell, repetitions, jobs)
+        print(*cell, *(f"{name} {value:.3f}" for name, value in found.items()), sep="; ", flush=True)
 
 
 @functools.cache
@@ -76,7 +82,7 @@ def truths() -> tuple[float, np.ndarray, np.ndarray]:
 def others_once(seed: int) -> dict[str, float]:
     rng, (truth, quartiles, heights) = np.random.default_rng(seed), truths()
     data = with_dropout(full_data("skewed", 300, rng), rng).assign(arm=["a", "b"] * 150)
-    model, options = missing.PatternMixture(data, VISITS), {"draws": 5, "bootstrap": 99, "rng": rng}
+    model, options = missing.PatternMixture(data, VISITS), {"draws": 3, "bootstrap": 99, "rng": rng}
     pooled = [each["y4"] for each in model.impute(20, proper=True, rng=rng)]
     y = full_data("skewed", 3000, rng)
     # Clusters of five share much of their first visit.
@@ -105,7 +111,7 @@ def others(repetitions: int, jobs: int) -> None:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, 600, ("mean", "others"))
+    given = arguments(__doc__, 500, ("mean", "others"))
     from benchmarks import mixture_study
 
     for part in given.parts:

@@ -1,6 +1,5 @@
 """A set of completed frames."""
 
-import html
 from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
@@ -76,6 +75,12 @@ class Imputations(Immutable, Sequence[Frame]):
         -------
         frame
             ``.imp`` numbers the imputation and ``.id`` the row, both from 1.
+
+        Examples
+        --------
+        >>> from surveymiss import missing
+        >>> missing.PatternMixture({"y": [3.0, None]}, "y").impute(2, rng=1).long()[".imp"]
+        array([1, 1, 2, 2])
         """
         taken = [name for name in (".imp", ".id") if name in self._table.names]
         if taken:
@@ -90,6 +95,3 @@ class Imputations(Immutable, Sequence[Frame]):
     def __repr__(self) -> str:
         use = "fit for Rubin's rules" if self.proper else "not proper: Rubin's rules would be too narrow"
         return f"{counted(len(self), 'imputation')} of {counted(len(self._table), 'row')}: {self.method} ({use})"
-
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>"

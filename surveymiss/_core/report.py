@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 60
 _WIDTH = 100
+# These classes keep a notebook's MathJax from reading dollar signs in labels as mathematics.
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 class Immutable:
@@ -27,6 +29,9 @@ class Immutable:
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable.")
+
+    def _repr_html_(self) -> str:
+        return f'<pre class="{_NO_MATHEMATICS}">{html.escape(repr(self))}</pre>'
 
 
 def frozen(values: Any, dtype: Any = None) -> NDArray[Any]:
@@ -53,11 +58,25 @@ class Report(Immutable):
         return len(next(iter(self._columns.values()), ()))
 
     def to_pandas(self) -> pd.DataFrame:
-        """The table as a pandas DataFrame."""
+        """The table as a pandas DataFrame.
+
+        Examples
+        --------
+        >>> from surveymiss import survey
+        >>> survey.Design({"y": [2, 4], "w": [1, 1]}, weights="w").mean("y").to_pandas()["estimate"].tolist()
+        [3.0]
+        """
         return pd.DataFrame(self._columns, copy=True)
 
     def to_polars(self) -> "pl.DataFrame":
-        """The table as a polars DataFrame."""
+        """The table as a polars DataFrame.
+
+        Examples
+        --------
+        >>> from surveymiss import survey
+        >>> survey.Design({"y": [2, 4], "w": [1, 1]}, weights="w").mean("y").to_polars()["estimate"].to_list()
+        [3.0]
+        """
         import polars as pl
 
         return pl.from_pandas(self.to_pandas(), nan_to_null=False)
@@ -86,9 +105,8 @@ class Report(Immutable):
         )
         title = html.escape(self._title).replace("\n", "<br>")
         foot = "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)
-        # The classes keep a notebook's MathJax from reading dollar signs in labels as mathematics.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b></p>'
+            f'<div class="{_NO_MATHEMATICS}"><p><b>{title}</b></p>'
             f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{foot}</div>"
         )
 

@@ -11,7 +11,6 @@ import scipy
 
 from surveymiss._core.errors import DataError, quiet, warn
 from surveymiss._core.frames import Table
-from surveymiss._core.groups import Groups
 from surveymiss._core.options import check_count
 from surveymiss._core.parallel import parallel_map, spawn_seeds
 from surveymiss._core.types import FloatArray, Frame, IntArray, Seed
@@ -69,12 +68,6 @@ class Sample:
     table: Table
     weights: FloatArray
     design: Resampler | None = None
-
-    def resampler(self, groups: Groups | None = None, *, positive: bool = False) -> Resampler:
-        """A survey's own resampling, or else that of independent rows within the groups."""
-        if self.design is not None:
-            return self.design
-        return RowResampler(len(self.table), tuple(groups.rows()) if groups else (), positive)
 
 
 def perturbed_weights(sample: Sample, resampler: Resampler, rng: np.random.Generator) -> FloatArray:

@@ -1,6 +1,5 @@
 """What every design is: rows with weights, which can be subset and calibrated, and a way to a variance."""
 
-import html
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -247,6 +246,3 @@ class BaseDesign(Immutable, Estimators, ABC):
         steps = [name for name, _ in self._recipe[1:] if name != "to_replicates"]
         then = f"; then {', '.join(steps)}" if steps else ""
         return f"{type(self).__name__}: {rows}, {self._structure()}{then}; weights sum to {self._weights.sum():,.10g}"
-
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>"

@@ -5,19 +5,23 @@ series with no thresholding, whose bias is small beside its standard error.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from surveymiss._core.estimate import Estimate
 from surveymiss._core.resampling import Replicates
 from surveymiss._core.types import FloatArray
 from surveymiss.survival._curve import Curve
-from surveymiss.survival._lifetimes import Lifetimes
+from surveymiss.survival._lifetimes import Cohort, Lifetimes
 from surveymiss.survival._series import Settings, cosine_integrals, cosines
 from surveymiss.survival._weighting import Missingness, Weighting
 
 Quantity = Literal["pdf", "sf", "hazard"]
+
+QUANTITIES = {"pdf": "density", "sf": "survival", "hazard": "hazard"}
 
 
 def rough_frequency(size: int, curve: Curve) -> int:
@@ -66,7 +70,48 @@ class RoughSeries:
         return np.asarray(step / np.maximum(self._parts(weighting)[2], 1e-12) if self.quantity == "hazard" else step)
 
 
-def limits(
+def band_table(
+    cohort: Cohort,
+    series: Sequence[RoughSeries],
+    estimate: FloatArray,
+    found: Replicates,
+    level: float,
+    simultaneous: bool,
+    assumptions: Sequence[str],
+) -> Estimate:
+    """`estimate` has a row for each group, and `found` the replicates of every group's series."""
+    axis, time, of = series[0].curve.axis, series[0].time, series[0].quantity
+    bounds = np.full((3, *estimate.shape), np.nan)
+    for group, (rough, draws) in enumerate(zip(series, np.split(found.draws, len(series), axis=1), strict=True)):
+        used = ~np.isnan(estimate[group]) & (time >= 0)
+        own = replace(found, draws=draws[:, used])
+        centre, step = rough(cohort.sample.weights)[used], rough.one_death(cohort.sample.weights)[used]
+        bounds[:, group, used] = own.se, *_limits(centre, step, own, level, simultaneous, both=of == "sf")
+    most = 1 if of == "sf" or axis.discrete else np.inf
+    lower, upper = np.clip([np.minimum(bounds[1], estimate), np.maximum(bounds[2], estimate)], 0, most)
+    outside = np.tile((time < 0) | (time > axis.upper), len(series))
+    notes = np.where(
+        outside, f"Outside [0, {axis.upper:g}].", np.where(np.isnan(estimate.ravel()), "No one is left.", "")
+    )
+    basis = f"a series of {min(rough.top for rough in series)} cosines, and can miss finer detail"
+    basis = "the unsmoothed estimate" if axis.discrete else basis
+    kind = "simultaneous" if simultaneous else "pointwise"
+    return Estimate(
+        method=f"{QUANTITIES[of].capitalize()} of {cohort.time_label}, with {kind} bootstrap limits",
+        keys=cohort.groups.crossed({"time": time}),
+        estimate=estimate.ravel(),
+        se=bounds[0].ravel(),
+        lower=lower.ravel(),
+        upper=upper.ravel(),
+        level=level,
+        df=found.df,
+        note=notes.tolist(),
+        remarks=[*assumptions, f"The SE and limits are those of {basis}.", *found.remarks],
+        label=QUANTITIES[of],
+    )
+
+
+def _limits(
     centre: FloatArray, one_death: FloatArray, replicates: Replicates, level: float, simultaneous: bool, both: bool
 ) -> tuple[FloatArray, FloatArray]:
     """centre ± c·SE, with the upper limit (or `both`) moved out as a Poisson count's score limit is.

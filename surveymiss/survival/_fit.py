@@ -1,35 +1,28 @@
 """A fitted density, as the user holds it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymiss._core.errors import warn
 from surveymiss._core.estimate import Estimate
 from surveymiss._core.groups import Groups
 from surveymiss._core.limits import COSINES, check_limit
 from surveymiss._core.options import as_points, check_choice, check_count, check_level, refuse_unused
 from surveymiss._core.plotting import axes, colour, label_axes, line_style, literal, marker
 from surveymiss._core.report import Report, frozen, keys_beside
-from surveymiss._core.resampling import Replicates, critical_value, resample
 from surveymiss._core.types import FloatArray, Seed
 from surveymiss.survival import _kaplan_meier as km
-from surveymiss.survival._bands import Quantity, RoughSeries, limits, rough_frequency
+from surveymiss.survival._bands import QUANTITIES, Quantity, RoughSeries, band_table, rough_frequency
 from surveymiss.survival._curve import Curve
-from surveymiss.survival._lifetimes import Cohort, Lifetimes
+from surveymiss.survival._lifetimes import Cohort
 from surveymiss.survival._series import Settings
 from surveymiss.survival._weighting import Missingness, Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_QUANTITIES = {"pdf": "density", "sf": "survival", "hazard": "hazard"}
-# Kolmogorov's 5% point, in units of the largest standard error; and a gap too small to matter.
-_PARTING_SES, _PARTING_GAP = 2.72, 0.02
 
 
 class DensityFit(Report):
@@ -227,54 +220,24 @@ class DensityFit(Report):
             refuse_unused("for discrete times, whose limits are unsmoothed", cutoff=cutoff)
         elif cutoff is not None:
             check_limit("Cosines", check_count("cutoff", cutoff), COSINES, "Lower the cutoff.")
+        options = {"replicates": bootstrap, "rng": rng, "n_jobs": n_jobs, "progress": progress}
         series = [
             RoughSeries(part, self.missingness, curve, time, of, cutoff or rough_frequency(len(part), curve))
             for part, curve in zip(cohort.parts, self._curves, strict=True)
         ]
-        found = self._resample(series, bootstrap, rng, n_jobs, progress)
-        bounds = np.full((3, *estimate.shape), np.nan)
-        for group, (rough, draws) in enumerate(zip(series, np.split(found.draws, len(series), axis=1), strict=True)):
-            used = ~np.isnan(estimate[group]) & (time >= 0)
-            own = replace(found, draws=draws[:, used])
-            centre, step = rough(cohort.sample.weights)[used], rough.one_death(cohort.sample.weights)[used]
-            bounds[:, group, used] = own.se, *limits(centre, step, own, level, simultaneous, both=of == "sf")
-        most = 1 if of == "sf" or self._axis.discrete else np.inf
-        lower, upper = np.clip([np.minimum(bounds[1], estimate), np.maximum(bounds[2], estimate)], 0, most)
-        outside = np.tile((time < 0) | (time > self.upper), len(series))
-        notes = np.where(
-            outside, f"Outside [0, {self.upper:g}].", np.where(np.isnan(estimate.ravel()), "No one is left.", "")
+        return band_table(
+            cohort, series, estimate, cohort.resample(series, **options), level, simultaneous, self._assumptions
         )
-        basis = f"a series of {min(rough.top for rough in series)} cosines, and can miss finer detail"
-        basis = "the unsmoothed estimate" if self._axis.discrete else basis
-        kind = "simultaneous" if simultaneous else "pointwise"
-        return Estimate(
-            method=f"{_QUANTITIES[of].capitalize()} of {cohort.time_label}, with {kind} bootstrap limits",
-            keys=cohort.groups.crossed({"time": time}),
-            estimate=estimate.ravel(),
-            se=bounds[0].ravel(),
-            lower=lower.ravel(),
-            upper=upper.ravel(),
-            level=level,
-            df=found.df,
-            note=notes.tolist(),
-            remarks=[*self._assumptions, f"The SE and limits are those of {basis}.", *found.remarks],
-            label=_QUANTITIES[of],
-        )
-
-    def _resample(
-        self,
-        functions: Sequence[Callable[[FloatArray], FloatArray]],
-        count: int,
-        rng: Seed,
-        n_jobs: int | None,
-        progress: bool | None,
-    ) -> Replicates:
-        statistic = partial(_each, functions)
-        estimate = statistic(self._cohort.sample.weights)
-        return resample(statistic, estimate, self._cohort.resampler(), count, rng=rng, n_jobs=n_jobs, progress=progress)
 
     def kaplan_meier(
-        self, t: ArrayLike, *, level: float = 0.95, bootstrap: int | None = None, rng: Seed = None
+        self,
+        t: ArrayLike,
+        *,
+        level: float = 0.95,
+        bootstrap: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Estimate:
         """lifelines' Kaplan–Meier curve at `t`, with rows weighted for availability, and log-log limits.
 
@@ -285,7 +248,8 @@ class DensityFit(Report):
         bootstrap : int, optional
             The number of replicates for the SE. By default it is R's robust one, which is Greenwood's for
             complete data; but a survey design, or a missing indicator beside a known time, takes 500.
-        rng : seed, optional
+        rng, n_jobs, progress
+            As in `band`.
 
         Examples
         --------
@@ -297,34 +261,8 @@ class DensityFit(Report):
         """
         check_level(level)
         cohort, time = self._cohort, as_points(self._cohort.as_times(t, "t"), "t")
-        weightings = [Weighting.of(part, self.missingness, "product_limit") for part in cohort.parts]
-        alive = np.concatenate([km.by_lifelines(weighting, time) for weighting in weightings])
-        if bootstrap is None and (cohort.sample.design or any(np.isnan(p.died[p.timed]).any() for p in cohort.parts)):
-            bootstrap = 500
-        df, remarks = np.inf, self._assumptions[:1]
-        if bootstrap is None:
-            refuse_unused("without bootstrap=", rng=rng)
-            se = alive * np.concatenate([km.relative_se(weighting, time) for weighting in weightings])
-        else:
-            curves = [partial(_kaplan_meier_of, part, self.missingness, time) for part in cohort.parts]
-            found = self._resample(curves, bootstrap, rng, None, None)
-            se, df, remarks = found.se, found.df, remarks + found.remarks
-        se = np.where(alive > 0, se, np.nan)
-        lower, upper = km.log_log_limits(alive, se, critical_value(level, df))
-        notes = np.where(np.isnan(lower), "The curve is 0 or 1 here, where it has no interval.", "")
-        return Estimate(
-            method=f"Kaplan–Meier survival of {cohort.time_label}",
-            keys=cohort.groups.crossed({"time": time}),
-            estimate=alive,
-            se=se,
-            lower=lower,
-            upper=upper,
-            level=level,
-            df=df,
-            note=np.where(np.isnan(alive), "Beyond the end of follow-up.", notes).tolist(),
-            remarks=remarks,
-            label="survival",
-        )
+        options = {"rng": rng, "n_jobs": n_jobs, "progress": progress}
+        return km.table(cohort, self.missingness, time, level, bootstrap, options, self._assumptions[:1])
 
     def check_kaplan_meier(self) -> km.KaplanMeierCheck:
         """Set `sf` beside the Kaplan–Meier curve, and warn if they part by more than chance explains.
@@ -341,30 +279,8 @@ class DensityFit(Report):
         >>> survival.density(load_lung(), time="time", event="status").check_kaplan_meier().passed
         True
         """
-        cohort, time = self._cohort, self._times_shown(51)
-        smooth, steps, complaints = self.sf(time).reshape(-1, len(time)), [], []
-        for part, curve in zip(cohort.parts, smooth, strict=True):
-            weighting = Weighting.of(part, self.missingness, "product_limit")
-            steps.append(km.by_lifelines(weighting, time))
-            gaps = np.abs(curve - steps[-1])
-            if np.nanmax(gaps) > max(
-                _PARTING_GAP, _PARTING_SES * np.nanmax(steps[-1] * km.relative_se(weighting, time))
-            ):
-                complaints.append(
-                    f"The estimated survival is {np.nanmax(gaps):.3f} from Kaplan–Meier at time "
-                    f"{time[np.nanargmax(gaps)]:.4g}{part.where}. Try adaptation='blockwise', a smaller upper=, "
-                    "discrete=True for heaped times, or no imputation."
-                )
-                warn(complaints[-1])
-        columns = {
-            "time": np.tile(time, len(steps)),
-            "density_sf": smooth.ravel(),
-            "kaplan_meier": np.ravel(steps),
-            "difference": (smooth - steps).ravel(),
-        }
-        keys = {name: np.repeat(values, len(time)) for name, values in cohort.groups.keys.items()}
-        labels = [cohort.groups.label(group) for group in range(len(steps))]
-        return km.KaplanMeierCheck(keys_beside(keys, columns), labels, complaints, cohort.time_label)
+        time = self._times_shown(51)
+        return km.check(self._cohort, self.missingness, time, self.sf(time).reshape(-1, len(time)))
 
     def _times_shown(self, count: int) -> FloatArray:
         return np.arange(self.upper + 1) if self._axis.discrete else np.linspace(0, self.upper, count)
@@ -393,15 +309,5 @@ class DensityFit(Report):
         ax.set_ylim(bottom=0)
         if self.groups:
             ax.legend(frameon=False)
-        name = "probability" if self._axis.discrete and of == "pdf" else _QUANTITIES[of]
+        name = "probability" if self._axis.discrete and of == "pdf" else QUANTITIES[of]
         return label_axes(ax, self._cohort.time_label, name, self._title if of == "pdf" else "")
-
-
-def _each(
-    functions: Sequence[Callable[[FloatArray], FloatArray]], weights: FloatArray, rng: object = None
-) -> FloatArray:
-    return np.concatenate([function(weights) for function in functions])
-
-
-def _kaplan_meier_of(part: Lifetimes, missingness: Missingness, time: FloatArray, weights: FloatArray) -> FloatArray:
-    return km.by_masses(Weighting.of(part, missingness, "product_limit", weights[part.rows]), time)

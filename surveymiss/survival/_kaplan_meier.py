@@ -2,18 +2,27 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from surveymiss._core.errors import warn
+from surveymiss._core.estimate import Estimate
+from surveymiss._core.options import refuse_unused
 from surveymiss._core.plotting import axes, colour, label_axes, literal
-from surveymiss._core.report import Report
+from surveymiss._core.report import Report, keys_beside
+from surveymiss._core.resampling import critical_value
 from surveymiss._core.types import FloatArray
+from surveymiss.survival._lifetimes import Cohort, Lifetimes
 from surveymiss.survival._masses import at_risk
-from surveymiss.survival._weighting import Weighting
+from surveymiss.survival._weighting import Missingness, Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Kolmogorov's 5% point, in units of the largest standard error; and a gap too small to matter.
+_PARTING_SES, _PARTING_GAP = 2.72, 0.02
 
 
 def by_lifelines(weighting: Weighting, time: FloatArray) -> FloatArray:
@@ -65,6 +74,75 @@ def log_log_limits(alive: FloatArray, se: FloatArray, critical: float) -> tuple[
     return inside**spread, inside ** (1 / spread)
 
 
+def table(
+    cohort: Cohort,
+    missingness: Missingness,
+    time: FloatArray,
+    level: float,
+    bootstrap: int | None,
+    options: dict[str, Any],
+    remarks: tuple[str, ...],
+) -> Estimate:
+    """`options` are those of the bootstrap."""
+    weightings = [Weighting.of(part, missingness, "product_limit") for part in cohort.parts]
+    alive = np.concatenate([by_lifelines(weighting, time) for weighting in weightings])
+    if bootstrap is None and (cohort.sample.design or any(np.isnan(p.died[p.timed]).any() for p in cohort.parts)):
+        bootstrap = 500
+    df = np.inf
+    if bootstrap is None:
+        refuse_unused("without bootstrap=", **options)
+        se = alive * np.concatenate([relative_se(weighting, time) for weighting in weightings])
+    else:
+        curves = [partial(_replicate, part, missingness, time) for part in cohort.parts]
+        found = cohort.resample(curves, replicates=bootstrap, **options)
+        se, df, remarks = found.se, found.df, remarks + found.remarks
+    se = np.where(alive > 0, se, np.nan)
+    lower, upper = log_log_limits(alive, se, critical_value(level, df))
+    notes = np.where(np.isnan(lower), "The curve is 0 or 1 here, where it has no interval.", "")
+    return Estimate(
+        method=f"Kaplan–Meier survival of {cohort.time_label}",
+        keys=cohort.groups.crossed({"time": time}),
+        estimate=alive,
+        se=se,
+        lower=lower,
+        upper=upper,
+        level=level,
+        df=df,
+        note=np.where(np.isnan(alive), "Beyond the end of follow-up.", notes).tolist(),
+        remarks=remarks,
+        label="survival",
+    )
+
+
+def _replicate(part: Lifetimes, missingness: Missingness, time: FloatArray, weights: FloatArray) -> FloatArray:
+    return by_masses(Weighting.of(part, missingness, "product_limit", weights[part.rows]), time)
+
+
+def check(cohort: Cohort, missingness: Missingness, time: FloatArray, smooth: FloatArray) -> "KaplanMeierCheck":
+    """`smooth` has each group's survival, from its density."""
+    steps, complaints = [], []
+    for part, curve in zip(cohort.parts, smooth, strict=True):
+        weighting = Weighting.of(part, missingness, "product_limit")
+        steps.append(by_lifelines(weighting, time))
+        gaps = np.abs(curve - steps[-1])
+        if np.nanmax(gaps) > max(_PARTING_GAP, _PARTING_SES * np.nanmax(steps[-1] * relative_se(weighting, time))):
+            complaints.append(
+                f"The estimated survival is {np.nanmax(gaps):.3f} from Kaplan–Meier at time "
+                f"{time[np.nanargmax(gaps)]:.4g}{part.where}. Try adaptation='blockwise', a smaller upper=, "
+                "discrete=True for heaped times, or no imputation."
+            )
+            warn(complaints[-1])
+    columns = {
+        "time": np.tile(time, len(steps)),
+        "density_sf": smooth.ravel(),
+        "kaplan_meier": np.ravel(steps),
+        "difference": (smooth - steps).ravel(),
+    }
+    keys = {name: np.repeat(values, len(time)) for name, values in cohort.groups.keys.items()}
+    labels = [cohort.groups.label(group) for group in range(len(steps))]
+    return KaplanMeierCheck(keys_beside(keys, columns), labels, complaints, cohort.time_label)
+
+
 class KaplanMeierCheck(Report):
     """The two survival curves side by side. `passed` is false if they part by more than chance explains."""
 
@@ -77,7 +155,15 @@ class KaplanMeierCheck(Report):
         super().__init__(title, columns, complaints)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw both curves for each group."""
+        """Draw both curves for each group.
+
+        Examples
+        --------
+        >>> from lifelines.datasets import load_lung
+        >>> from surveymiss import survival
+        >>> survival.density(load_lung(), time="time", event="status").check_kaplan_meier().plot().get_ylabel()
+        'survival'
+        """
         ax = axes(ax)
         names = ("time", "density_sf", "kaplan_meier")
         curves = (np.split(self._columns[name], len(self._labels)) for name in names)

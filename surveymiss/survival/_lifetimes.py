@@ -1,6 +1,8 @@
 """The door for lifetimes: a frame in, each group's times, indicators and weights out."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ from surveymiss._core.errors import DataError, listed, refuse_rows
 from surveymiss._core.frames import Table
 from surveymiss._core.groups import Groups, group_rows
 from surveymiss._core.options import as_names
-from surveymiss._core.resampling import Resampler, RowResampler, Sample, as_sample
+from surveymiss._core.resampling import Replicates, Resampler, RowResampler, Sample, as_sample, resample
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
+
+OfWeights = Callable[[FloatArray], FloatArray]
 
 DAY = pd.Timedelta(days=1)
 
@@ -62,6 +66,11 @@ class Cohort:
         blocks = tuple(part.rows for part in self.parts)
         return self.sample.design or RowResampler(len(self.time), blocks, positive=True)
 
+    def resample(self, functions: Sequence[OfWeights], **options: Any) -> Replicates:
+        """Bootstrap some functions of the row weights together."""
+        statistic = partial(_each, functions)
+        return resample(statistic, statistic(self.sample.weights), self.resampler(), **options)
+
     def as_times(self, values: Any, argument: str) -> FloatArray:
         """Numbers or durations, as floats of the same shape, in the unit of the fit."""
         array = np.asarray(values)
@@ -75,6 +84,10 @@ class Cohort:
             pass
         allowed = "durations, or numbers of days" if self.is_duration else f"numbers in the unit of {self.time_name!r}"
         raise DataError(f"{argument}= takes {allowed}, not {values!r}.")
+
+
+def _each(functions: Sequence[OfWeights], weights: FloatArray, rng: object = None) -> FloatArray:
+    return np.concatenate([function(weights) for function in functions])
 
 
 def read_lifetimes(data: Frame, time: str, event: str, event_value: Any = None, groups: Names | None = None) -> Cohort:

@@ -61,13 +61,15 @@ def test_any_form_reads_back_the_same_or_is_refused(read, rows, form):
     def number(value):
         return form["gap"] if value is None else f"{value:,}".translate({ord(","): thousands, ord("."): decimal})
 
-    grid = [names, *([str(key), area, name or "", number(count), number(pay)] for key, area, name, count, pay in rows)]
+    grid = [names, *([str(key), area, name or "", *map(number, amounts)] for key, area, name, *amounts in rows)]
     grid = [[form["pad"] + cell + form["pad"] for cell in row] for row in grid]
     if form["empties"]:
         grid = [["", *row, ""] for row in [*grid[:2], [""] * 5, *grid[2:], [""] * 5]]
     grid = [["Pay survey, 2020"], [], *grid] if form["title"] else grid
     if form["container"] == "xlsx":
-        pd.DataFrame([dict(enumerate(row)) for row in grid]).to_excel(content := io.BytesIO(), header=False, index=False, engine="xlsxwriter")
+        pd.DataFrame([dict(enumerate(row)) for row in grid]).to_excel(
+            content := io.BytesIO(), header=False, index=False, engine="xlsxwriter"
+        )
         content = content.getvalue()
     else:
         csv.writer(text := io.StringIO(), delimiter=form["delimiter"], lineterminator="\n").writerows(grid)

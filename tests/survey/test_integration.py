@@ -363,7 +363,7 @@ def test_the_warning_fires_under_xi4_and_not_under_xi1(size):
 
 @pytest.mark.parametrize("kind", ["balance", "residuals", "qq", "scale", "leverage"])
 def test_diagnostic_plots(kind):
-    ax = fit_of(*samples(), method="doubly_robust").diagnostics().plot(kind)
+    ax = fit_of(*samples(), method="doubly_robust").diagnostics().plot(kind=kind)
     assert ax.get_xlabel() and ax.get_ylabel() and len(ax.lines) >= 2
 
 

@@ -128,6 +128,7 @@ def test_large_samples_find_the_truth(mechanism):
 
 
 @pytest.mark.simulation
+@pytest.mark.filterwarnings("ignore:upper=1 is beyond:surveymiss.DataWarning")
 def test_blockwise_error_keeps_falling_where_the_fixed_cap_stalls():
     small, middle, large = (
         pd.DataFrame([study.squared_errors("peaked", size, seed) for seed in range(5)]).mean()

@@ -31,14 +31,15 @@ from surveymiss.missing._donors.sampler import Sampler
 from surveymiss.missing._donors.shifts import describe_shifts, read_shifts
 from surveymiss.missing._donors.smoothing import read_points, smoothed
 from surveymiss.missing._estimands import Estimand
-from surveymiss.missing._model import Model, Run
+from surveymiss.missing._estimators import Estimators
+from surveymiss.missing._model import Run
 
 Method = Literal["stacked", "averaged", "closed_form"]
 
 _FEW_DONORS = 5
 
 
-class PatternMixture(Model[Method]):
+class PatternMixture(Estimators[Method]):
     """The full-data distribution, when each missing value is distributed as it is among stated donors.
 
     The restriction is an assumption that the data cannot test: try several, with `sensitivity`.

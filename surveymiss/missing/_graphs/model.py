@@ -21,6 +21,7 @@ from surveymiss.missing._data import Incomplete, read_incomplete
 from surveymiss.missing._densities import ConditionalName
 from surveymiss.missing._donors.restrictions import RestrictionName
 from surveymiss.missing._estimands import Estimand
+from surveymiss.missing._estimators import Estimators
 from surveymiss.missing._graphs import checks, robust
 from surveymiss.missing._graphs.chains import Chains
 from surveymiss.missing._graphs.graph import PatternGraph
@@ -28,7 +29,6 @@ from surveymiss.missing._graphs.odds import OddsModel
 from surveymiss.missing._graphs.propensity import Propensity, odds_models, read_odds
 from surveymiss.missing._graphs.structure import Structure, read_tilt
 from surveymiss.missing._graphs.tables import Tables
-from surveymiss.missing._model import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 Method = Literal["robust", "ipw", "regression"]
 
 
-class GraphModel(Model[Method]):
+class GraphModel(Estimators[Method]):
     """The full-data distribution, when each pattern's missing values are distributed as in its parents.
 
     The graph is an assumption that the data cannot test: try others, and tilts, with `sensitivity`.

@@ -93,7 +93,7 @@ class Logistic:
             linear = self._raw(values) @ slopes - self._centre @ slopes
         else:
             linear = (self._raw(values) - self._centre) @ slopes
-        return np.exp(np.minimum(linear + intercept, 100))
+        return np.asarray(np.exp(np.minimum(linear + intercept, 100)))
 
     def fit(self, own: Rows, parents: Sequence[Rows]) -> Function:
         merged = Rows(

@@ -69,7 +69,7 @@ class Diagnostics(Report):
     def _repr_html_(self) -> str:
         return super()._repr_html_() + ("" if self.comparison is None else self.comparison._repr_html_())
 
-    def plot(self, kind: PlotKind | None = None, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, kind: PlotKind | None = None) -> "Axes":
         """Draw the balance, or one of the four usual residual plots on at most 10,000 of the sample's rows.
 
         Parameters
@@ -82,7 +82,7 @@ class Diagnostics(Report):
         >>> from surveymiss import datasets, survey
         >>> design = survey.Design(datasets.api("stratified"), weights="pw", strata="stype", fpc="fpc")
         >>> fit = survey.integrate("api00 ~ api99", design, datasets.api("cluster"))
-        >>> fit.diagnostics().plot("leverage").get_xlabel()
+        >>> fit.diagnostics().plot(kind="leverage").get_xlabel()
         'leverage'
         """
         kind = kind or ("residuals" if self._residuals else "balance")
@@ -149,8 +149,8 @@ def _balance(models: Models) -> tuple[dict[str, Any], float]:
     table = {"term": [names[index] for index in kept], "survey": mean + shift}
     table |= {name: values + shift for name, values in means.items()}
     for name, values in means.items():
-        table["difference" if name == "sample" else "weighted_difference"] = ((values - mean) / spread).round(6) + 0
-    table["outside"] = shares @ ((terms < low) | (terms > high))
+        table["difference" if name == "sample" else "weighted_difference"] = ((values - mean) / spread).round(3) + 0
+    table["outside"] = (shares @ ((terms < low) | (terms > high))).round(4)
     return table, total**2 / squares
 
 
@@ -162,7 +162,8 @@ def _fit(models: Models, centre: float) -> dict[str, float]:
     (total, squares, errors), count = models.residuals.fold(sums), models.spec.sample_size
     used = len(models.outcome.beta) if isinstance(models.outcome, Regression) else 0
     spread = squares - total**2 / count
-    return {"r_squared": 1 - errors / spread if spread > 0 else np.nan, "residual_sd": (errors / (count - used)) ** 0.5}
+    r_squared = float(1 - errors / spread) if spread > 0 else np.nan
+    return {"r_squared": r_squared, "residual_sd": float(errors / (count - used)) ** 0.5}
 
 
 def _plotted_rows(models: Models) -> dict[str, FloatArray]:

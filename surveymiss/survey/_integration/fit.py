@@ -257,7 +257,7 @@ class Integration(Immutable):
         >>> from surveymiss import datasets, survey
         >>> design = survey.Design(datasets.api("stratified"), weights="pw", strata="stype", fpc="fpc")
         >>> fit = survey.integrate("api00 ~ api99", design, datasets.api("cluster"))
-        >>> fit.diagnostics().plot("qq").get_xlabel()
+        >>> fit.diagnostics().plot(kind="qq").get_xlabel()
         'normal quantile'
         """
         return Diagnostics(self._models, self._outcome, self._design, self._point_estimates)
