@@ -4,6 +4,9 @@ BIN = $(VENV)/bin
 # uv is installed into the environment, where it resolves and installs many times faster than pip.
 INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python
 
+# uv leaves compiling to the first import. Were that not kept, every new process would pay for it again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench studies test-setup
 
 demo: $(BIN)/uv

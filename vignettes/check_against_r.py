@@ -25,7 +25,8 @@ print(rbridge.compare(staged.quantile("api00", 0.5), rbridge.mirror(staged).quan
 margins = {name: datasets.api()[name].value_counts() for name in ("stype", "awards")}
 stratified = survey.Design(datasets.api("stratified"), weights="pw", strata="stype", fpc="fpc")
 raked = stratified.to_replicates("jackknife").rake(margins)
-integrated = survey.integrate("api00 ~ meals + stype", stratified, datasets.api().query("snum % 5 == 0"))
+every_fifth = datasets.api().query("snum % 5 == 0")
+integrated = survey.integrate("api00 ~ meals + stype", stratified, every_fifth, method="doubly_robust")
 lifetimes = survival.density(load_lung(), time="time", event="status", groups="sex")
 checks = {
     "two-stage means": (staged, lambda it: it.mean("api00", by="stype")),

@@ -53,4 +53,6 @@ Path("output").mkdir(exist_ok=True)
 figure.savefig("output/lung_pattern_graph.png", dpi=90)
 
 # %% [markdown]
-# CONCLUSION
+# Those who eat less lose a little more weight, but the interval holds zero. The graph hardly matters here, since
+# it decides the fate of only four patients. The tilt does: if poor eaters stay silent, the mean intake may be 50
+# calories lower, which is nearly two standard errors.

@@ -51,9 +51,16 @@ fit = survey.integrate("total_chol ~ female + age + hba1c + triglycerides + hdl 
 print(fit.summary(), fit.quantile([0.1, 0.25, 0.5, 0.75, 0.9]), sep="\n\n", end="\n\n")
 
 diagnostics = fit.diagnostics()
-print(diagnostics.comparison)
+print(diagnostics.comparison, end="\n\n")
+
+# %% [markdown]
+# The fit warns that its residuals depend on triglycerides, whose effect is not linear. The doubly robust
+# estimator does not rest on that model alone.
 
 # %%
+formula = "total_chol ~ female + age + hba1c + np.log(triglycerides) + hdl + bmi + pulse"
+print(survey.integrate(formula, design, later, method="doubly_robust").quantile([0.1, 0.25, 0.5, 0.75, 0.9]))
+
 figure, axes = plt.subplots(2, 3, figsize=(15, 8), layout="constrained")
 own = design.quantile("total_chol", [0.1, 0.25, 0.5, 0.75, 0.9])
 fit.plot(axes[0, 0]).plot(own.estimate, own.keys["probability"], "o", color="black", label="the survey's own")

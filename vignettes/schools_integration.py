@@ -48,7 +48,9 @@ print(pd.DataFrame(table, index=pd.Index(probabilities, name="probability")).to_
 # Did the weights make the volunteers look like the survey?
 
 # %%
-print(fit.diagnostics())
+balance = fit.diagnostics().to_pandas().set_index("term")
+print("Means in the survey, among the volunteers, and among the weighted volunteers")
+print(balance.loc[["meals", "ell"], ["survey", "sample", "weighted"]].round(1).to_string())
 
 ax = fit.plot()
 ax.plot(truth, probabilities, "o", color="black", label="true quantiles")

@@ -11,7 +11,9 @@ kaplan_meier <- function(time, died, weights, by_event, at, level) {
   step <- findInterval(at, fit$time) + 1
   se <- if (isTRUE(fit$logse)) fit$std.err * fit$surv else fit$std.err
   found <- cbind(c(1, fit$surv), c(0, se), c(NA, fit$lower), c(NA, fit$upper))[step, , drop = FALSE]
-  found[found[, 1] < 1e-12, ] <- matrix(c(0, NA, NA, NA), sum(found[, 1] < 1e-12), 4, byrow = TRUE)
+  ended <- found[, 1] < 1e-12
+  found[ended, 1] <- 0
+  found[ended, 2:4] <- NA
   found[found[, 1] == 1, 3:4] <- NA
   found[at > max(fit$time) & found[, 1] > 0, ] <- NA
   found

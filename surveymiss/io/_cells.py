@@ -169,6 +169,8 @@ def _body(
         )
     if len(rows) and text[rows[-1], first].lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
         warn(f"The last row of {cells.file!r} begins with {text[rows[-1], first]!r}. If it is a total, remove it.")
+    if len(rows) and not any(cell.strip("-–—:") for cell in text[rows[0]]):
+        warn(f"The first row of {cells.file!r} holds only dashes. If it is a rule or a row of units, remove it.")
     if not keep_empty:
         return rows
     is_spelt_out = (cells.widths > min(len(names) - 1, 1)) & (cells.delimiter is not None)

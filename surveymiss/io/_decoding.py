@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -35,7 +36,9 @@ def read_text(file: Path, encoding: str | None) -> str:
     if "\0" in text.rstrip("\0"):
         raise DataError(f"{file.name!r} is not a text file, or not in this encoding. Give format= or encoding=.")
     # Files that were joined keep their marks inside, and old programs end a file with Ctrl-Z.
-    return text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
+    # An accent may be saved apart from its letter, which would make two categories of one label.
+    return unicodedata.normalize("NFC", text)
 
 
 def _bytes_of(file: Path) -> bytes:

@@ -1,5 +1,7 @@
 """From a workbook's sheet to a grid of cells."""
 
+import unicodedata
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +34,8 @@ def read_workbook_cells(file: Path, table: str | int | None, decimal: str | None
         raise DataError(
             f"{file.name!r} cannot be read as a workbook: {reason}. It may be damaged, or need format=."
         ) from error
-    text = texts.astype(object).fillna("").to_numpy(dtype=object)
+    composed = np.frompyfunc(partial(unicodedata.normalize, "NFC"), 1, 1)
+    text = np.asarray(composed(texts.astype(object).fillna("").to_numpy(dtype=object)))
     exact = numbers.to_numpy(dtype=float, na_value=np.nan)
     # The library rounds a number when it writes it as text, and reads text such as 04 as a number. But it
     # reads only true numbers and booleans as booleans, which tells them from text.

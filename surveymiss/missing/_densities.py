@@ -226,6 +226,6 @@ def _slopes(centred: FloatArray, outcomes: FloatArray, shares: FloatArray, ridge
     """Weighted least squares. A trace of ridge gives collinear and constant columns the smallest slopes that fit."""
     weighted = centred.T * shares
     gram = weighted @ centred
-    gram.flat[:: len(gram) + 1] *= 1 + ridge + 1e-10
-    gram.flat[:: len(gram) + 1] += 1e-14
+    # The floor, half a standardised column's variance, keeps two donors who are nearly alike from a wild slope.
+    gram.flat[:: len(gram) + 1] += ridge * np.maximum(gram.diagonal(), 0.5) + 1e-10 * gram.diagonal() + 1e-14
     return np.asarray(np.linalg.solve(gram, weighted @ (outcomes - shares @ outcomes)))

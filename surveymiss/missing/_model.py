@@ -21,8 +21,10 @@ from surveymiss.missing._completion import Completion
 from surveymiss.missing._data import Incomplete
 from surveymiss.missing._estimands import Estimand
 
-# Unless draws= is given: the most draws, and the imputed rows aimed at for the estimate and for a replicate.
-_DRAWS, _ROWS_FOR_ESTIMATE, _ROWS_FOR_REPLICATE = 100, 1_000_000, 10_000
+# Unless draws= is given: the most draws, and the imputed rows aimed at. A replicate's own noise only widens the
+# interval a little, so it needs far fewer.
+_DRAWS, _ROWS_FOR_ESTIMATE = 100, 1_000_000
+_DRAWS_FOR_REPLICATE, _ROWS_FOR_REPLICATE = 20, 2_000
 _BATCHES = 20
 
 
@@ -106,7 +108,7 @@ class Model(Immutable, ABC):
             return 0, 0
         if asked is None:
             most = min(max(_ROWS_FOR_ESTIMATE // gaps, 2), _DRAWS)
-            return most, min(max(_ROWS_FOR_REPLICATE // gaps, 5), most)
+            return most, min(max(_ROWS_FOR_REPLICATE // gaps, 5), most, _DRAWS_FOR_REPLICATE)
         size = gaps * check_count("draws", asked) * len(self._data.space.names)
         check_limit("Incomplete rows × draws × columns", size, CELLS_IN_MEMORY, "Ask for fewer draws.")
         return asked, asked

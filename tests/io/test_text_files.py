@@ -168,6 +168,7 @@ def test_damaged_files(read, content, message):
         ("a,b\n1,2\na,b\n3,4\n", "repeat the names"),
         ("id,b\n1,2\n3,4\n\nSource: a survey\n", "notes beneath"),
         ("a,b\nx,2\nTotal,2\n", "a total"),
+        ("a,b\n,-\n1,2\n", "only dashes"),
     ],
 )
 def test_doubtful_files_warn(read, content, message):
@@ -176,6 +177,7 @@ def test_doubtful_files_warn(read, content, message):
 
 
 def test_other_layouts(read):
+    assert read("a,b\nZoe\u0308,1\nZo\xeb,2\n")["a"].nunique() == 1
     assert values(read("y\n1,5\n2,25\n")) == {"y": [1.5, 2.25]}
     assert values(read("sep=|\na|b\n04|TRUE\n", numeric="a")) == {"a": [4], "b": [True]}
     assert values(read(",a,2020\n0,x,3\n")) == {"unnamed_0": [0], "a": ["x"], "2020": [3]}

@@ -380,6 +380,7 @@ def test_too_many_draws_are_refused_at_once():
 
 
 @pytest.mark.simulation
+@pytest.mark.slow
 def test_the_schizophrenia_trials(reference_data):
     trial = pd.read_csv(reference_data / "panss_150.csv")
     weeks = [name for name in trial if name.startswith("week")]

@@ -138,7 +138,7 @@ def random_design(rng):
 
 
 @pytest.mark.filterwarnings("ignore:.*(empty in|replicates gave NA):surveymiss.DataWarning")
-@pytest.mark.parametrize("block", range(10))
+@pytest.mark.parametrize("block", [0, *(pytest.param(block, marks=pytest.mark.slow) for block in range(1, 10))])
 def test_random_designs_with_ties_zero_weights_and_gaps(block):
     for seed in range(30 * block, 30 * block + 30):
         rng = np.random.default_rng(seed)

@@ -299,5 +299,5 @@ class PatternMixture(Estimators[Method]):
         size, pattern, v, lender = min(steps)
         return [
             f"Pattern {pattern} takes {self._data.space.names[v]!r} from only {counted(size, 'donor')}"
-            f"{self._data.where(lender)}, so the intervals may be too narrow. See donors(), and widen the restriction."
+            f"{self._data.where(lender)}, so the intervals are unreliable. See donors(), and widen the restriction."
         ]
