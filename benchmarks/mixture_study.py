@@ -1,7 +1,8 @@
 """Pattern-mixture models under MAR dropout over four visits: bias and coverage of 95% intervals.
 
-mean     the last visit's mean, by each conditional model
-others   the other estimators, with the default model
+mean       the last visit's mean, by the default conditional model
+compared   the same by the other models, and in a small sample
+others     the other estimators, with the default model
 """
 
 import functools
@@ -14,6 +15,7 @@ from benchmarks.common import arguments, covers, repeat, show
 from surveymiss import missing, survey
 
 VISITS = ["y1", "y2", "y3", "y4"]
+SAMPLES = [("Gaussian", 200), ("skewed", 200), ("Gaussian", 1000), ("skewed", 1000)]
 
 
 def full_data(shape: str, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -51,21 +53,20 @@ def mean_cell(shape: str, size: int, conditional: str, repetitions: int, jobs: i
     return dict(zip(names, found.mean(axis=0), strict=True)) | {"SD": found[:, 1].std()}
 
 
-def mean(repetitions: int, jobs: int) -> None:
-    cells = [
-        *(
-            (shape, size, kind)
-            for kind in ("adjusted", "kernel")
-            for size in (200, 1000)
-            for shape in ("Gaussian", "skewed")
-        ),
-        ("Gaussian", 200, "gaussian"),
-        ("Gaussian", 50, "adjusted"),
-    ]
+def show_cells(cells: list[tuple[str, int, str]], repetitions: int, jobs: int) -> None:
     print(f"The last visit's mean; {repetitions} repetitions, 3 draws, 99 replicates")
     for cell in cells:
         found = mean_cell(*cell, repetitions, jobs)
         print(*cell, *(f"{name} {value:.3f}" for name, value in found.items()), sep="; ", flush=True)
+
+
+def mean(repetitions: int, jobs: int) -> None:
+    show_cells([(*sample, "adjusted") for sample in SAMPLES], repetitions, jobs)
+
+
+def compared(repetitions: int, jobs: int) -> None:
+    cells = [(*sample, "kernel") for sample in SAMPLES] + [("Gaussian", 200, "gaussian"), ("Gaussian", 50, "adjusted")]
+    show_cells(cells, repetitions // 4, jobs)
 
 
 @functools.cache
@@ -106,12 +107,12 @@ def others_once(seed: int) -> dict[str, float]:
 
 
 def others(repetitions: int, jobs: int) -> None:
-    table = 100 * pd.DataFrame(repeat(others_once, repetitions // 2, jobs)).astype(float).mean().to_frame("coverage")
-    show(f"Skewed outcomes, n = 300; {repetitions // 2} repetitions", table, 1)
+    table = 100 * pd.DataFrame(repeat(others_once, repetitions // 4, jobs)).astype(float).mean().to_frame("coverage")
+    show(f"Skewed outcomes, n = 300; {repetitions // 4} repetitions", table, 1)
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, 500, ("mean", "others"))
+    given = arguments(__doc__, 500, ("mean", "compared", "others"))
     from benchmarks import mixture_study
 
     for part in given.parts:

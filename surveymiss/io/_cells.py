@@ -76,9 +76,9 @@ def table_from_cells(cells: Cells, reading: Reading) -> Contents:
         )
     if reading.empty_rows is None and dropped.size and not _has_identifier(contents.frame):
         warn(
-            f"Left out {counted(len(dropped), 'empty row')} of {cells.file!r} (at {listed(dropped)}, counting "
-            "from 0). The "
-            "table has no identifier, so they may be people with nothing observed: choose empty_rows='keep' or 'drop'."
+            f"Left out {counted(len(dropped), 'empty row')} of {cells.file!r} (at {listed(dropped)}, counting from 0). "
+            "The table has no identifier, so they may be people with nothing observed: choose empty_rows='keep' or "
+            "'drop'."
         )
     return contents
 
@@ -100,9 +100,8 @@ def _header(
     if beyond and cells.delimiter and cells.widths[row] <= beyond[-1]:
         first = row + int(filled[row:, beyond[-1]].argmax())
         raise DataError(
-            f"Row {first} of {cells.file!r} has {cells.widths[first]} fields, but there are "
-            f"{cells.widths[row]} names. A "
-            f"value may hold an unquoted {cells.delimiter!r}. Correct it, or give delimiter= or header=."
+            f"Row {first} of {cells.file!r} has {cells.widths[first]} fields, but there are {cells.widths[row]} names. "
+            f"A value may hold an unquoted {cells.delimiter!r}. Correct it, or give delimiter= or header=."
         )
     names = {index: name or f"unnamed_{index}" for index, name in names.items()}
     repeated = sorted({name for name in names.values() if list(names.values()).count(name) > 1})
@@ -163,9 +162,9 @@ def _body(
     short = rows[cells.widths[rows] <= max(names)]
     if short.size:
         warn(
-            f"{counted(len(short), 'row')} of {cells.file!r} (at {listed(short)}, counting from 0) have fewer "
-            "fields than "
-            "there are names. The last columns are taken as missing there; check that no field is lost from the middle."
+            f"{counted(len(short), 'row')} of {cells.file!r} (at {listed(short)}, counting from 0) have fewer fields "
+            "than there are names. The last columns are taken as missing there; check that no field is lost from the "
+            "middle."
         )
     if len(rows) and text[rows[-1], first].lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
         warn(f"The last row of {cells.file!r} begins with {text[rows[-1], first]!r}. If it is a total, remove it.")

@@ -118,8 +118,7 @@ def _warn_of_unmatched_categories(data: Incomplete, group: int, plan: Plan) -> N
                 level = np.asarray(space.levels[v]).tolist()[int(unmatched[0])]
                 warn(
                     f"No donor of {space.names[step.variable]!r} has {space.names[v]}={level!r}, as "
-                    f"{counted(int((unmatched == unmatched[0]).sum()), 'row')} of pattern "
-                    f"{pattern}{data.where(group)} do. "
-                    "They borrow from other levels. Merge rare levels, or widen the restriction."
+                    f"{counted(int((unmatched == unmatched[0]).sum()), 'row')} of pattern {pattern}{data.where(group)} "
+                    "do. They borrow from other levels. Merge rare levels, or widen the restriction."
                 )
                 return

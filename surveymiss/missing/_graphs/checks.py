@@ -33,9 +33,8 @@ def of_weights(structure: Structure, models: Mapping[str, OddsModel], propensity
     if effective_size(weights) < _LEAST_EFFICIENCY * effective_size(own):
         doubts.append(
             f"A few rows carry the estimate: the {len(own):,} complete rows{structure.where} count as "
-            f"{effective_size(weights):.0f}, and one has {weights.max() / weights.sum():.0%} of the weight. "
-            "Intervals may "
-            "be too narrow. Simplify the odds, lessen a tilt, or compare method='regression'."
+            f"{effective_size(weights):.0f}, and one has {weights.max() / weights.sum():.0%} of the weight. Intervals "
+            "may be too narrow. Simplify the odds, lessen a tilt, or compare method='regression'."
         )
     share = weights.sum() / sum(part.sum() for part in totals.values())
     if abs(share - 1) > _MOST_LOST:
@@ -62,9 +61,8 @@ def of_conditionals(structure: Structure, kind: ConditionalName) -> list[str]:
     unmatched = {pattern: count for pattern in structure.values if (count := _unmatched_rows(structure, pattern))}
     if unmatched:
         doubts.append(
-            f"{sum(unmatched.values()):,} rows of the patterns {listed(unmatched)}{structure.where} have "
-            "combinations of "
-            "categories that their parents lack. They borrow from the nearest combinations. Merge rare levels."
+            f"{sum(unmatched.values()):,} rows of the patterns {listed(unmatched)}{structure.where} have combinations "
+            "of categories that their parents lack. They borrow from the nearest combinations. Merge rare levels."
         )
     return doubts
 
