@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import stats
 
 from benchmarks.common import arguments, covers, repeat, show
-from surveymiss import survey, survival
+from surveymiss import DataError, survey, survival
 
 # The lifetime, the end of the interval and the end of uniform censoring.
 LIFETIMES = {
@@ -21,6 +21,7 @@ LIFETIMES = {
     "bimodal": (survival.bimodal, 1, 2),
     "Weibull": (stats.weibull_min(2, scale=0.5), 1, 2),
     "peaked": (stats.lognorm(0.35, scale=0.15), 1, 2),
+    "exponential": (stats.expon(scale=0.3), 1, 2),
     "geometric": (stats.geom(0.3, loc=-1), 5, 16),
 }
 MECHANISMS = ("MAR", "both missing", "indicator missing", "clustered survey")
@@ -53,8 +54,11 @@ def clustered(name: str, size: int, rng: np.random.Generator) -> survey.Design:
 def coverage_once(name: str, size: int, mechanism: str, seed: int) -> dict[str, float]:
     rng, (lifetime, upper, _), discrete = np.random.default_rng(seed), LIFETIMES[name], name == "geometric"
     data = clustered(name, size, rng) if mechanism == "clustered survey" else sample(name, size, rng, mechanism)
-    fit = survival.density(data, time="t", event="d", upper=upper, discrete=discrete)
-    t = np.arange(5.0) if discrete else np.linspace(0.1, 0.8, 8)
+    try:
+        fit = survival.density(data, time="t", event="d", upper=upper, discrete=discrete)
+    except DataError:  # no censored row has kept its time
+        return {}
+    t = np.arange(5.0) if discrete else np.linspace(0, 0.8, 9)
     pdf, sf = lifetime.pmf(t) if discrete else lifetime.pdf(t), lifetime.sf(t)
     options = {"bootstrap": 100, "rng": seed}
     return {
@@ -62,20 +66,25 @@ def coverage_once(name: str, size: int, mechanism: str, seed: int) -> dict[str, 
         "survival": covers(fit.band(t, of="sf", **options), sf),
         "hazard": covers(fit.band(t, of="hazard", **options), pdf / lifetime.sf(t - discrete)),
         "density, simultaneous": covers(fit.band(t, simultaneous=True, **options), pdf).all(),
-        "Kaplan–Meier": covers(fit.kaplan_meier(t, **(options if mechanism in MECHANISMS[2:] else {})), sf),
+        "Kaplan–Meier": covers(fit.kaplan_meier(t, **(options if mechanism in MECHANISMS[2:] else {})), sf)[1:],
     }
 
 
 def coverage_of(name: str, size: int, mechanism: str, repetitions: int, jobs: int = 1) -> dict[str, float]:
-    results = repeat(functools.partial(coverage_once, name, size, mechanism), repetitions, jobs)
+    results = list(filter(None, repeat(functools.partial(coverage_once, name, size, mechanism), repetitions, jobs)))
     rates = {key: 100 * np.mean([result[key] for result in results], axis=0) for key in results[0]}
     return {key: np.mean(rate) for key, rate in rates.items()} | {"density, worst point": rates["density"].min()}
 
 
 def coverage(repetitions: int, jobs: int) -> None:
-    cells = [*itertools.product(LIFETIMES, (100, 1000), ["MAR"]), *(("Weibull", 500, kind) for kind in MECHANISMS[1:])]
-    table = pd.DataFrame({cell: coverage_of(*cell, repetitions, jobs) for cell in cells}).T
-    show(f"Coverage of 95% limits, averaged over the points; {repetitions} repetitions", table, 1)
+    cells = [
+        *itertools.product([name for name in LIFETIMES if name != "peaked"], (100, 1000), ["MAR"]),
+        *(("Weibull", 500, kind) for kind in MECHANISMS[1:]),
+    ]
+    print(f"Coverage of 95% limits, averaged over the points; {repetitions} repetitions")
+    for cell in cells:
+        rates = coverage_of(*cell, repetitions, jobs)
+        print(*cell, *(f"{name} {rate:.1f}" for name, rate in rates.items()), sep="; ", flush=True)
 
 
 GRID = (np.arange(400) + 0.5) / 400

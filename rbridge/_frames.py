@@ -187,7 +187,12 @@ def _restore(column: pd.Series, recorded: str) -> pd.Series:
             whole = [None if pd.isna(value) else int(value) for value in column]
             column = pd.Series(pd.array(whole, dtype="UInt64" if own[0] in "uU" else "Int64"))
         cast = column.astype(own)
-        if own != "object" and cast.astype(column.dtype).equals(column):
+        # On pandas 2 a gap in text comes back as another kind of null, which equals would not let pass.
+        if (
+            own != "object"
+            and cast.isna().equals(column.isna())
+            and cast.dropna().astype(column.dtype).equals(column.dropna())
+        ):
             return cast
     return column
 

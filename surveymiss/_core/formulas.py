@@ -30,6 +30,8 @@ def split_formula(formula: str) -> tuple[str | None, str]:
 def _parse(right_side: str) -> Any:
     import formulaic
 
+    if re.search(r"(^|[-+\s])\.($|[-+\s])", re.sub(r"`[^`]*`", "_", right_side)):
+        raise DataError("A formula cannot use '.' for all the other columns. Name them.")
     try:
         parsed = formulaic.Formula(right_side)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
@@ -136,8 +138,11 @@ class Terms:
             plain = all(len(term.factors) == 1 for term in terms)
             if plain:
                 return cls(right_side, variables, {}, ("Intercept",) * has_intercept + variables, has_intercept, None)
-        spec = _materialize(_parse(right_side), _prepared(frame, variables, levels), right_side).model_spec
+        prepared = _prepared(frame, variables, levels)
+        spec = _materialize(_parse(right_side), prepared, right_side).model_spec
         limits.check_limit("Model columns", len(spec.column_names), limits.MODEL_COLUMNS, "Use fewer terms.")
+        if any(factor.eval_method.value == "python" for factors in term_factors(right_side) for factor in factors):
+            _refuse_statistics(spec, prepared, right_side)
         return cls(right_side, variables, levels, tuple(spec.column_names), has_intercept, spec)
 
     def matrix(self, frame: pd.DataFrame, shift: FloatArray | None = None) -> FloatArray:
@@ -160,6 +165,21 @@ class Terms:
                     "rows, as a logarithm of zero would be. Correct the values, or change the formula."
                 )
         return matrix
+
+
+def _refuse_statistics(spec: Any, frame: pd.DataFrame, text: str) -> None:
+    """A term such as I(x - x.mean()) would mean something else in each sample, and in each batch."""
+    frame = frame.iloc[:: max(1, len(frame) // 500)].reset_index(drop=True)
+    together = np.asarray(_materialize(spec, frame, text), dtype=float)
+    numbers = frame.select_dtypes("number").rank().sum(axis=1).to_numpy()
+    for rows in np.array_split(np.argsort(numbers), min(2, len(frame))):
+        apart = np.asarray(_materialize(spec, frame.take(rows).reset_index(drop=True), text), dtype=float)
+        differs = ~np.isclose(apart, together[rows], equal_nan=True).all(axis=0)
+        if differs.any():
+            raise DataError(
+                f"The term {spec.column_names[differs.argmax()]!r} depends on the other rows, so it would mean "
+                "something else in each sample. Use center() or scale(), or type the statistic's value."
+            )
 
 
 def _whole(level: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, runtime_checkable
 
@@ -13,9 +13,11 @@ from surveymiss._core.errors import DataError, quiet, warn
 from surveymiss._core.frames import Table
 from surveymiss._core.options import check_count
 from surveymiss._core.parallel import parallel_map, spawn_seeds
-from surveymiss._core.types import FloatArray, Frame, IntArray, Seed
+from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Seed
 
 Statistic = Callable[[FloatArray, np.random.Generator], FloatArray]
+
+_AMPLE_DF = 100
 
 
 class Resampler(Protocol):
@@ -26,10 +28,10 @@ class Resampler(Protocol):
         """Degrees of freedom of the variance that the replicates estimate."""
 
     @property
-    def scales(self) -> FloatArray | None:
-        """For a fixed set of replicates, each one's factor in the variance. None if they are drawn."""
+    def damping(self) -> float:
+        """Below 1 if the weights vary by only this share of what they should, so that they stay positive."""
 
-    def draw(self, index: int, rng: np.random.Generator) -> FloatArray:
+    def draw(self, rng: np.random.Generator) -> FloatArray:
         """The row weights of one replicate."""
 
 
@@ -44,9 +46,9 @@ class RowResampler:
     blocks: tuple[IntArray, ...] = ()
     positive: bool = False
     df: float = math.inf
-    scales: None = None
+    damping: float = 1.0
 
-    def draw(self, index: int, rng: np.random.Generator) -> FloatArray:
+    def draw(self, rng: np.random.Generator) -> FloatArray:
         if not self.blocks:
             return self._counts(self.size, rng)
         weights = np.zeros(self.size)
@@ -61,25 +63,40 @@ class RowResampler:
         return np.bincount(rng.integers(size, size=size), minlength=size).astype(float)
 
 
+class DesignResampler(Resampler, Protocol):
+    """A survey's replicates."""
+
+    def df_of(self, rows: IntArray) -> float:
+        """The degrees of freedom of a subpopulation, and at least 1."""
+
+    def with_nonresponse(self) -> "DesignResampler":
+        """For data with gaps, whose variance no finite population correction removes."""
+
+
 @dataclass(frozen=True)
 class Sample:
     """Rows with weights. `design` resamples them if they came from a survey; weights may then be zero."""
 
     table: Table
     weights: FloatArray
-    design: Resampler | None = None
+    design: DesignResampler | None = None
+
+    def df_of(self, rows: IntArray) -> float:
+        return math.inf if self.design is None else self.design.df_of(rows)
+
+    def with_gaps(self, gaps: BoolArray) -> "Sample":
+        """The sample of a model that lacks the values marked."""
+        return replace(self, design=self.design.with_nonresponse()) if self.design and gaps.any() else self
 
 
 def perturbed_weights(sample: Sample, resampler: Resampler, rng: np.random.Generator) -> FloatArray:
-    """One random replicate, as a proper imputation needs for its donors."""
-    scales = resampler.scales
-    if scales is None:
-        weights = resampler.draw(0, rng)
-    else:
-        # Random signs turn a fixed set of replicates into one draw with the set's variance.
-        steps = np.sqrt(scales) * rng.choice([-1.0, 1.0], len(scales))
-        weights = sample.weights + sum(step * (resampler.draw(i, rng) - sample.weights) for i, step in enumerate(steps))
-    return np.maximum(weights, 0)
+    """One replicate at full strength, as a proper imputation needs for its donors."""
+    weights = resampler.draw(rng)
+    if resampler.damping == 1:
+        return weights
+    # A half-sample: the rows whose weights rose.
+    is_unmoved = np.isclose(weights, sample.weights, rtol=1e-9, atol=0)
+    return np.where(is_unmoved, weights, 2 * sample.weights * (weights > sample.weights))
 
 
 @runtime_checkable
@@ -121,15 +138,19 @@ class Replicates:
         centred = self.draws - self.draws.mean(axis=0)
         return np.asarray(centred.T @ centred / (len(centred) - 1))
 
-    def interval(self, level: float) -> tuple[FloatArray, FloatArray]:
-        """Percentile limits, widened as t is beyond z when a design has few degrees of freedom."""
+    def interval(self, estimate: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
+        """Percentile limits, widened as t is beyond z when there are few degrees of freedom."""
         tail = scipy.special.ndtr(-critical_value(level, self.df))
         usable = np.isfinite(self.draws).sum(axis=0) >= 2
         limits = np.full((2, self.draws.shape[1]), np.nan)
         if usable.any() and not np.isnan(tail):
             # Position (B + 1)p has the nominal coverage; NumPy's default is too narrow for small B.
             limits[:, usable] = np.nanquantile(self.draws[:, usable], [tail, 1 - tail], axis=0, method="weibull")
-        return limits[0], limits[1]
+        if self.df >= _AMPLE_DF and (len(self.draws) + 1) * tail >= 1:
+            return limits[0], limits[1]
+        # Few units, or few replicates, cannot reach far enough into the tails.
+        half = critical_value(level, min(self.df, len(self.draws) - 1)) * self.se
+        return np.minimum(limits[0], estimate - half), np.maximum(limits[1], estimate + half)
 
     def multiplier(self, level: float, *, simultaneous: bool) -> float:
         """The number of standard errors that holds one statistic, or all of them at once."""
@@ -145,10 +166,9 @@ class Replicates:
     def band(self, estimate: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
         """Limits that hold for all the statistics at once: the percentile limits, stretched about the estimate."""
         stretch = self.multiplier(level, simultaneous=True) / critical_value(level, self.df)
-        (lower, upper), half = self.interval(level), critical_value(level, self.df) * self.se
-        return estimate - stretch * np.maximum(estimate - lower, half), estimate + stretch * np.maximum(
-            upper - estimate, half
-        )
+        (lower, upper), half = self.interval(estimate, level), critical_value(level, self.df) * self.se
+        below, above = np.maximum(estimate - lower, half), np.maximum(upper - estimate, half)
+        return estimate - stretch * below, estimate + stretch * above
 
 
 def critical_value(level: float, df: float) -> float:
@@ -171,22 +191,13 @@ def resample(
     """Evaluate `statistic(weights, generator)` on each replicate; `estimate` is its full-sample value.
 
     A replicate fails by raising DataError, or for some rows by returning NaN. Failures are counted and
-    reported. A fixed set of replicates, such as a jackknife, is no bootstrap distribution: `replicates`
-    normal draws with its covariance stand in for one, so that callers need not tell the two apart.
+    reported.
     """
-    check_count("The number of replicates", replicates, 2)
-    scales = resampler.scales
-    count = replicates if scales is None else len(scales)
-    *seeds, last_seed = spawn_seeds(rng, count + 1)
-    outcomes = parallel_map(
-        partial(_replicate, statistic, resampler),
-        list(enumerate(seeds)),
-        n_jobs=n_jobs,
-        progress=progress,
-        description="Resampling",
-    )
+    count = check_count("The number of replicates", replicates, 2)
+    once = partial(_replicate, statistic, resampler)
+    outcomes = parallel_map(once, spawn_seeds(rng, count), n_jobs=n_jobs, progress=progress, description="Resampling")
     reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]
-    if count - len(reasons) < 2 or (reasons and scales is not None):
+    if count - len(reasons) < 2:
         raise DataError(f"{len(reasons)} of {count} replicates failed, so there is no variance. {reasons[0]}")
     draws = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
     failed = len(reasons) + int((np.isnan(draws) & ~np.isnan(estimate)).any(axis=1).sum())
@@ -197,27 +208,16 @@ def resample(
             f"and may be too narrow. {reasons[0] if reasons else 'A group or pattern has too few rows.'}"
         )
         warn(remarks[0])
-    if scales is not None:
-        draws = estimate + _normal_draws(np.sqrt(scales)[:, None] * (draws - estimate), replicates, last_seed)
+    if resampler.damping < 1:
+        draws = estimate + (draws - estimate) / resampler.damping
     return Replicates(draws, resampler.df, tuple(remarks))
 
 
-def _replicate(
-    statistic: Statistic, resampler: Resampler, task: tuple[int, np.random.SeedSequence]
-) -> FloatArray | str:
-    index, seed = task
+def _replicate(statistic: Statistic, resampler: Resampler, seed: np.random.SeedSequence) -> FloatArray | str:
     generator = np.random.default_rng(seed)
-    weights = resampler.draw(index, generator)
+    weights = resampler.draw(generator)
     try:
         with quiet():
             return np.asarray(statistic(weights, generator), dtype=float).ravel()
     except DataError as error:
         return str(error)
-
-
-def _normal_draws(deviations: FloatArray, count: int, seed: np.random.SeedSequence) -> FloatArray:
-    """Draws with covariance D'D for the deviations D, rescaled to have exactly its variances."""
-    draws = np.random.default_rng(seed).standard_normal((count, len(deviations))) @ deviations
-    draws -= draws.mean(axis=0)
-    spread = draws.std(axis=0, ddof=1)
-    return np.asarray(draws * np.linalg.norm(deviations, axis=0) / np.where(spread > 0, spread, 1))

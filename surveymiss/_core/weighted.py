@@ -20,8 +20,10 @@ def weighted_quantile(values: FloatArray, weights: FloatArray, probabilities: Fl
     used = weights != 0
     values, weights = values[used], weights[used]
     order = np.argsort(values)
-    cumulative = np.cumsum(weights[order])
-    return first_reaching(values[order], cumulative / cumulative[-1], probabilities)
+    ordered, cumulative = values[order], np.cumsum(weights[order])
+    # Weights of both signs on one value must cancel before it is judged.
+    is_last_of_tie = np.append(ordered[1:] != ordered[:-1], True)
+    return first_reaching(ordered[is_last_of_tie], cumulative[is_last_of_tie] / cumulative[-1], probabilities)
 
 
 def first_reaching(ordered: FloatArray, shares: FloatArray, probabilities: FloatArray) -> FloatArray:

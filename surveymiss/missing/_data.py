@@ -17,6 +17,7 @@ from surveymiss._core.limits import MODEL_COLUMNS, check_limit
 from surveymiss._core.options import as_names
 from surveymiss._core.resampling import Resampler, RowResampler, Sample, as_sample
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
+from surveymiss.missing._heaps import Heaps
 from surveymiss.missing._space import Space
 
 
@@ -56,13 +57,19 @@ class Incomplete:
     def where(self, group: int) -> str:
         return f" where {self.groups.label(group)}" if self.groups.keys else ""
 
-    def resampler(self, *, positive: bool) -> Resampler:
-        if self.sample.design is not None:
-            return self.sample.design
-        # Percentile limits are too narrow in small samples, so they are widened as t is beyond z.
-        seen = [(~np.isnan(self.values[self.rows_of(group)])).sum(axis=0) for group in range(self.groups.count)]
-        df = max(1, min(int(counts[counts > 0].min(initial=counts.max())) for counts in seen) - 1)
-        return RowResampler(len(self.values), tuple(map(self.rows_of, range(self.groups.count))), positive, df)
+    def resampler(self, *, positive: bool, within_groups: bool) -> Resampler:
+        blocks = tuple(map(self.rows_of, range(self.groups.count)))
+        rows = RowResampler(len(self.values), blocks if within_groups else (np.concatenate(blocks),), positive)
+        return self.sample.design or rows
+
+    def df_of(self, rows: IntArray, variables: Sequence[int]) -> FloatArray:
+        """For each variable, the degrees of freedom that these rows give it. A small sample needs t, not z."""
+        rows = rows[self.weights[rows] > 0]
+        seen = np.array([np.count_nonzero(~np.isnan(self.values[rows, v])) for v in variables])
+        # A group that has none of the values borrows them all.
+        return np.asarray(
+            np.minimum(np.maximum(np.where(seen, seen, len(rows)) - 1, 1), self.sample.df_of(rows)), float
+        )
 
     def columns_from(self, filled: FloatArray) -> dict[str, Any]:
         """The user's columns that had gaps, with the values of a completed matrix."""
@@ -106,15 +113,16 @@ def read_incomplete(
     sizes = tuple(0 if found is None else len(found) for found in levels)
     # Sums over sorted values do not depend on the order of the rows, even in their rounding.
     present = [np.sort(column[~np.isnan(column)]) for column in values.T]
-    centres, varies = np.array([c[len(c) // 2] for c in present]), np.array([c[-1] > c[0] for c in present])
-    scales = np.where(varies, [column.std() for column in present], 1)
-    space = Space(names, len(incomplete), tuple(levels), sizes, centres, scales, varies)
+    lows, centres, highs = np.array([column[[0, len(column) // 2, -1]] for column in present]).T
+    scales = np.where(highs > lows, [column.std() for column in present], 1)
+    heaps = tuple(Heaps.of(present[v]) if v < len(incomplete) and not sizes[v] else None for v in range(len(names)))
+    space = Space(names, len(incomplete), tuple(levels), sizes, centres, scales, lows, highs, heaps)
     remedy = f"Column {names[int(np.argmax(sizes))]!r} has the most levels: merge some."
     check_limit("Model columns", space.width(space.everything), MODEL_COLUMNS, remedy)
     grouped = group_rows(table, grouping)
     seen, ordered = ~np.isnan(values[:, : len(incomplete)]), _value_order(values, sample.weights)
     rows = tuple(split_by_pattern(seen, ordered[grouped.codes[ordered] == group]) for group in range(grouped.count))
-    return Incomplete(sample, space, values, grouped, rows)
+    return Incomplete(sample.with_gaps(~seen), space, values, grouped, rows)
 
 
 def _encoded(table: Table, name: str, declared: bool) -> tuple[FloatArray, NDArray[Any] | None]:

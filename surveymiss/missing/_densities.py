@@ -47,6 +47,8 @@ class Conditional:
     slopes: FloatArray
     noise: FloatArray
     staying: FloatArray
+    # The components' own numeric targets, if they are moved and must then go back to the columns' heaps.
+    lent: FloatArray | None
     log_slopes: FloatArray | None = None
 
     def log_density(self, rows: FloatArray) -> FloatArray:
@@ -64,6 +66,10 @@ class Conditional:
         drawn = self.values.take(chosen, axis=0)
         if self.slopes.any():
             drawn[:, :, :numeric] += (features @ self.slopes)[:, None]
+        if self.lent is not None:
+            for position, v in enumerate(self.targets[:numeric]):
+                if (heaps := self.space.heaps[v]) is not None:
+                    drawn[:, :, position] = heaps.restored(drawn[:, :, position], self.lent[chosen, position], rng)
         drawn = drawn.reshape(-1, len(self.targets))
         if self.noise.any():
             drawn[:, :numeric] += np.dot(rng.standard_normal((len(drawn), numeric)), self.noise.T)
@@ -186,17 +192,21 @@ class Density:
             self.bandwidths[space.categorical(targets)] if self.kind == "kernel" else np.ones(len(ordered) - len(drawn))
         )
         log_weights = np.log(self.weights) + log_constant
+        lent = self.centres[:, drawn] if self.kind == "adjusted" and any(space.heaps[v] for v in drawn) else None
         return Conditional(
-            space, known, ordered, embedding, features @ embedding, log_weights, values, slopes, noise, staying
+            space, known, ordered, embedding, features @ embedding, log_weights, values, slopes, noise, staying, lent
         )
 
     def _embedding(self, known: Variables, given: list[int]) -> tuple[FloatArray, float]:
         """A map of the features under which the kernel is exp(−distance² / 2); and the log of its constant factor."""
         space, count = self.space, len(given)
         diagonal, log_constant = list(self.covariance.diagonal()[given] ** -0.5), 0.0
+        # A different category must count for more than any distance in the numbers.
+        reach = ((space.highs - space.lows) / space.scales)[space.numeric(known)] * diagonal
+        mismatch = _MISMATCH + (0 if self.kind == "gaussian" else reach @ reach / 2)
         for v in space.categorical(known):
             staying, size = self.bandwidths[v], space.sizes[v]
-            penalty = _MISMATCH if staying == 1 else math.log(staying * (size - 1) / (1 - staying))
+            penalty = mismatch if staying == 1 else math.log(staying * (size - 1) / (1 - staying))
             diagonal += [math.sqrt(max(penalty, 0))] * size
             log_constant += math.log(staying)
         embedding = np.diag(np.array(diagonal, dtype=float))

@@ -1,15 +1,16 @@
 """What is estimated: functions of a completion, which know nothing of how it was made."""
 
 import itertools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from surveymiss._core.errors import DataError, listed
+from surveymiss._core.errors import DataError, listed, warn
 from surveymiss._core.groups import Groups
 from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.options import as_names
@@ -25,15 +26,18 @@ Outcome = Names | Callable[[Frame], Any] | None
 class Estimand:
     """`keys` are read after the first evaluation, which may fill them in.
 
-    It `is_linear` if it depends on the missing values only through their means.
+    It `is_linear` if it depends on the missing values only through their means. `df` has an entry for each row,
+    or for each equal run of rows.
     """
 
     title: str
     label: str
     evaluate: Callable[[Completion], FloatArray]
-    keys: dict[str, Any] = field(default_factory=dict)
+    keys: dict[str, Any]
+    df: FloatArray
     is_linear: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    pools_groups: bool = False
 
 
 class Cells:
@@ -60,6 +64,15 @@ class Cells:
         for v, size in zip(self.variables, self._sizes[1:], strict=True):
             cell = cell * size + completion.values[:, v].astype(np.intp)
         return cell
+
+    def df(self, variables: Sequence[int] | None = None) -> FloatArray:
+        """For each cell and variable, from the rows known to be there. By default, the least over the variables."""
+        data = self._data
+        known = np.flatnonzero(~np.isnan(data.values[:, self.variables]).any(axis=1))
+        cell = self.of(Completion.certain(data.values[known], data.weights[known], known))
+        cells = Groups(cell, {}, self.count).rows()
+        found = np.array([data.df_of(known[rows], variables or data.space.everything) for rows in cells])
+        return np.asarray(found.ravel() if variables else found.min(axis=1))
 
     def totals(self, cell: IntArray, weights: FloatArray) -> FloatArray:
         """NaN for a cell with no weight to speak of."""
@@ -102,9 +115,16 @@ def mean(data: Incomplete, outcome: Outcome, by: Names | None) -> Estimand:
         return (sums / cells.totals(cell, completion.weights)[:, None]).ravel()
 
     if callable(outcome):
-        return Estimand("Mean of a function", "mean", evaluate, cells.crossed())
+        return Estimand("Mean of a function", "mean", evaluate, cells.crossed(), cells.df())
     is_linear = all(v >= space.incomplete for v in cells.variables)
-    return Estimand("Mean", "mean", evaluate, cells.crossed({"column": list(wanted)}), is_linear)
+    return Estimand(
+        "Mean",
+        "mean",
+        evaluate,
+        cells.crossed({"column": list(wanted)}),
+        cells.df([v for v, _ in wanted.values()]),
+        is_linear,
+    )
 
 
 def contrast(data: Incomplete, first: Any, second: Any, outcome: Outcome, by: Names | None) -> Estimand:
@@ -121,7 +141,14 @@ def contrast(data: Incomplete, first: Any, second: Any, outcome: Outcome, by: Na
         for name, labels in means.keys.items()
         if name not in data.groups.keys
     }
-    return Estimand(f"Mean, {first} less {second}", "difference", evaluate, keys, means.is_linear)
+    return Estimand(
+        f"Mean, {first} less {second}",
+        "difference",
+        evaluate,
+        keys,
+        means.df.reshape(data.groups.count, -1)[[a, b]].min(axis=0),
+        means.is_linear,
+    )
 
 
 def distribution(data: Incomplete, column: str, points: FloatArray, by: Names | None, *, inverse: bool) -> Estimand:
@@ -134,9 +161,16 @@ def distribution(data: Incomplete, column: str, points: FloatArray, by: Names | 
         )
 
     if inverse:
-        return Estimand(f"Quantile of {column}", column, evaluate, cells.crossed({"probability": points}))
+        return Estimand(
+            f"Quantile of {column}", column, evaluate, cells.crossed({"probability": points}), cells.df([v])
+        )
     return Estimand(
-        f"CDF of {column}", f"share with {column} at or below", evaluate, cells.crossed({"at": points}), bounds=(0, 1)
+        f"CDF of {column}",
+        f"share with {column} at or below",
+        evaluate,
+        cells.crossed({"at": points}),
+        cells.df([v]),
+        bounds=(0, 1),
     )
 
 
@@ -145,7 +179,8 @@ def custom(data: Incomplete, statistic: Callable[[Frame, FloatArray], Any], by: 
         raise DataError(
             "The statistic is a function of a frame and its row weights, which returns one or more numbers."
         )
-    cells = Cells(data, by, grouped=bool(set(as_names(by, "by")) & set(data.groups.keys)))
+    grouped = bool(set(as_names(by, "by")) & set(data.groups.keys))
+    cells = Cells(data, by, grouped=grouped)
     keys: dict[str, Any] = {}
     terms: list[Any] = []
 
@@ -163,10 +198,28 @@ def custom(data: Incomplete, statistic: Callable[[Frame, FloatArray], Any], by: 
     def evaluate(completion: Completion) -> FloatArray:
         if not terms:
             cell = cells.of(completion)
-            once(completion.take(np.flatnonzero(cell == np.nanargmax(cells.totals(cell, completion.weights)))))
+            largest = completion.take(np.flatnonzero(cell == np.nanargmax(cells.totals(cell, completion.weights))))
+            _warn_if_weights_are_ignored(once, largest)
         return cells.each(completion, once, len(terms))
 
-    return Estimand(title, "estimate", evaluate, keys)
+    return Estimand(title, "estimate", evaluate, keys, cells.df(), pools_groups=not grouped)
+
+
+def _warn_if_weights_are_ignored(statistic: Callable[[Completion], FloatArray], completion: Completion) -> None:
+    found = statistic(completion)
+    # Any statistic that reads the weights is changed, or broken, by one of these.
+    for weights in (
+        np.full(len(completion), np.nan),
+        np.abs(completion.weights) * np.geomspace(1, 1e3, len(completion)),
+    ):
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")
+                if not np.array_equal(found, statistic(replace(completion, weights=weights))):
+                    return
+        except Exception:
+            return
+    warn("The statistic ignores its weights, so it is wrong: rows stand for unequal shares. Use its second argument.")
 
 
 def root_of(function: Callable[[Frame, FloatArray], Any], start: Any) -> Callable[[Frame, FloatArray], Any]:

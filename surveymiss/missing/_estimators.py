@@ -242,7 +242,7 @@ class Estimators(Model, Generic[Method]):
         """
         size = self._data.values.size * check_count("imputations", imputations)
         check_limit("Cells × imputations", size, CELLS_IN_MEMORY, "Ask for fewer imputations at a time.")
-        for doubt in self._doubts("regression", False):
+        for doubt in self._all_doubts("regression", proper):
             warn(doubt)
         once = partial(self._impute_once, self._resampler() if proper else None)
         completed = parallel_map(

@@ -15,8 +15,9 @@ from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.options import check_choice, check_count, check_level, refuse_unused
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.report import Immutable
-from surveymiss._core.resampling import Resampler, perturbed_weights, resample
-from surveymiss._core.types import FloatArray, Seed
+from surveymiss._core.resampling import Replicates, Resampler, perturbed_weights, resample
+from surveymiss._core.types import FloatArray, IntArray, Seed
+from surveymiss.missing import _doubts
 from surveymiss.missing._completion import Completion
 from surveymiss.missing._data import Incomplete
 from surveymiss.missing._estimands import Estimand
@@ -63,7 +64,11 @@ class Model(Immutable, ABC):
         """A draw for every incomplete row, whatever its weight, from a model fitted with `weights`."""
 
     @abstractmethod
-    def _resampler(self) -> Resampler: ...
+    def _resampler(self, within_groups: bool = True) -> Resampler: ...
+
+    @abstractmethod
+    def _lenders(self) -> dict[str, IntArray]:
+        """Each set of rows that others borrow from, under a name for messages."""
 
     def _scenarios(self, completion: Completion) -> Iterator[Completion]:
         """A sensitivity analysis can have one set of draws serve many scenarios."""
@@ -71,6 +76,17 @@ class Model(Immutable, ABC):
 
     def _doubts(self, method: str, has_interval: bool) -> list[str]:
         return []
+
+    def _doubts_of_draws(self, completion: Completion, is_linear: bool) -> list[str]:
+        """A mean does not mind if heaps are smoothed, and a shift or a tilt is meant to go beyond the data."""
+        if self._arguments.get("carry_shift") or self._arguments.get("tilt"):
+            return []
+        is_smooth = not is_linear and self._arguments["conditional"] in ("kernel", "gaussian")
+        return _doubts.of_drawn_values(self._data, completion, is_smooth)
+
+    def _all_doubts(self, method: str, has_interval: bool) -> list[str]:
+        clustered = _doubts.of_clustered_lenders(self._data, self._lenders()) if has_interval else []
+        return self._doubts(method, has_interval) + clustered
 
     def _with(self, **changes: Any) -> Self:
         return type(self)(**self._arguments | changes)
@@ -98,7 +114,10 @@ class Model(Immutable, ABC):
         def replicate(weights: FloatArray, rng: np.random.Generator) -> FloatArray:
             return self._evaluate(estimand, method, self._complete(weights, method, fewer, rng), fewer)
 
-        return self._report(estimand, replace(run, method=method, rng=bootstrap_seed), estimate, replicate, mc_se)
+        doubts = self._doubts_of_draws(completion, estimand.is_linear) if draws and method != "robust" else []
+        return self._report(
+            estimand, replace(run, method=method, rng=bootstrap_seed), estimate, replicate, mc_se, doubts
+        )
 
     def _draws(self, asked: int | None, method: str, estimand: Estimand) -> tuple[int, int]:
         """For the estimate and for a replicate."""
@@ -137,19 +156,23 @@ class Model(Immutable, ABC):
         estimate: FloatArray,
         replicate: Callable[[FloatArray, np.random.Generator], FloatArray],
         mc_se: FloatArray | None,
+        doubts: list[str],
     ) -> Estimate:
         check_level(run.level)
-        doubts = self._doubts(run.method, check_count("bootstrap", run.bootstrap, 0) > 0)
+        doubts = doubts + self._all_doubts(run.method, check_count("bootstrap", run.bootstrap, 0) > 0)
         for doubt in doubts:
             warn(doubt)
         inference: dict[str, Any] = {}
         notes = np.where(np.isnan(estimate), "No rows have these values, or the statistic is undefined.", "")
         if run.bootstrap:
             options: dict[str, Any] = {"rng": run.rng, "n_jobs": run.n_jobs, "progress": run.progress}
-            found = resample(replicate, estimate, self._resampler(), run.bootstrap, **options)
-            limits = found.band(estimate, run.level) if run.simultaneous else found.interval(run.level)
+            found = resample(replicate, estimate, self._resampler(not estimand.pools_groups), run.bootstrap, **options)
+            df = np.resize(
+                np.repeat(estimand.df, len(next(iter(estimand.keys.values()), [0])) // len(estimand.df)), len(estimate)
+            )
+            limits = _limits(found, estimate, df, run)
             lower, upper = np.where(np.isnan(estimate), np.nan, np.clip(limits, *estimand.bounds))
-            inference = {"se": found.se, "lower": lower, "upper": upper, "df": found.df}
+            inference = {"se": found.se, "lower": lower, "upper": upper, "df": df}
             inference["covariance"] = found.covariance if len(estimate) <= 2000 else None
             notes = np.where(
                 lower == upper, "Every replicate gave the same value, so the interval says nothing.", notes
@@ -170,3 +193,13 @@ class Model(Immutable, ABC):
             remarks=[self.assumption, *doubts],
             label=estimand.label,
         )
+
+
+def _limits(found: Replicates, estimate: FloatArray, df: FloatArray, run: Run) -> FloatArray:
+    if run.simultaneous:
+        return np.array(replace(found, df=df.min()).band(estimate, run.level))
+    limits = np.empty((2, len(estimate)))
+    for each in np.unique(df):
+        own = df == each
+        limits[:, own] = replace(found, draws=found.draws[:, own], df=each).interval(estimate[own], run.level)
+    return limits

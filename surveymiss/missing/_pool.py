@@ -83,8 +83,18 @@ def _read(estimates: Any, variances: Any) -> tuple[Any, Any, dict[str, Any], Any
     first = estimates if isinstance(estimates, pd.DataFrame) else next(iter(estimates))
     if isinstance(first, Estimate):
         refuse_unused("with Estimates, which have their own", variances=variances)
-        if len({repr({name: values.tolist() for name, values in each.keys.items()}) for each in estimates}) > 1:
-            raise DataError("The Estimates differ in their rows. Analyse every imputation in the same way.")
+        if (
+            len(
+                {
+                    repr([each.method, {name: values.tolist() for name, values in each.keys.items()}])
+                    for each in estimates
+                }
+            )
+            > 1
+        ):
+            raise DataError(
+                "The Estimates differ in their rows or their method. Analyse every imputation in the same way."
+            )
         keys, df = first.keys, np.min([each.df for each in estimates], axis=0)
         estimates, variances = [each.estimate for each in estimates], [each.se**2 for each in estimates]
     elif variances is None:

@@ -73,7 +73,9 @@ class Sensitivity(Estimate):
         'shift of y'
         """
         keys = {name: values for name, values in self.keys.items() if name in self.scenarios or len(set(values)) > 1}
-        fixed = ", ".join(f"{name}={values[0]}" for name, values in self.keys.items() if name not in keys)
+        fixed = ", ".join(
+            f"{name}=" * (name != "column") + str(values[0]) for name, values in self.keys.items() if name not in keys
+        )
         label = f"{self._label} ({fixed})" if fixed else self._label
         return plot_estimates(ax, keys, self.estimate, self.lower, self.upper, label, self._title)
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from surveymiss._core.errors import DataError, suggestion
 from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss.missing._heaps import Heaps
 
 Variables = tuple[int, ...]
 
@@ -24,7 +25,13 @@ class Space:
     sizes: tuple[int, ...]
     centres: FloatArray
     scales: FloatArray
-    varies: BoolArray
+    lows: FloatArray
+    highs: FloatArray
+    heaps: tuple[Heaps | None, ...]
+
+    @property
+    def varies(self) -> BoolArray:
+        return self.highs > self.lows
 
     @property
     def everything(self) -> Variables:

@@ -54,8 +54,13 @@ class TippingPoint(Report):
         self.points = frozen([_nearest_crossing(first, *pair) for pair in zip(*self._limits, strict=True)])
         names = list(self._axes)
         columns = ({names[1]: second[0]} if second else {}) | {names[0]: self.points}
+        least = int(np.abs(first).argmin())
+        side = (self._limits[0][:, least] > 0) * 1 - (self._limits[1][:, least] < 0)
+        columns[f"conclusion at {first[least]:g}"] = np.array(
+            [f"holds {null:g}", f"above {null:g}", f"below {null:g}"]
+        )[side]
         subject = f"a limit of the {100 * grid.level:g}% interval" if has_interval else "the estimate"
-        remarks = ["NaN: the conclusion is the same over the whole grid."] * bool(np.isnan(self.points).any())
+        remarks = ["NaN: the conclusion is the same at every amount tried."] * bool(np.isnan(self.points).any())
         super().__init__(
             f"Tipping point, where {subject} crosses {null:g}: {grid.method}", columns, [*remarks, *grid.remarks]
         )

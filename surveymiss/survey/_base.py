@@ -9,14 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from surveymiss._core.errors import DataError, counted, refuse_rows, rows_where, warn
-from surveymiss._core.frames import Table
+from surveymiss._core.frames import Table, is_instance
 from surveymiss._core.options import as_names
 from surveymiss._core.report import Immutable, frozen
-from surveymiss._core.resampling import Resampler, Sample
+from surveymiss._core.resampling import Sample
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
 from surveymiss.survey import _adjustments
 from surveymiss.survey._adjustments import Calibration, Subset
-from surveymiss.survey._bootstrap import RestrictedResampler
+from surveymiss.survey._bootstrap import DesignBootstrap, RestrictedResampler
 from surveymiss.survey._estimators import Estimators
 from surveymiss.survey._ratios import Ratio
 
@@ -34,6 +34,8 @@ def weight_column(table: Table, name: str) -> FloatArray:
 
 class BaseDesign(Immutable, Estimators, ABC):
     _variance_name: str
+    # Each row's sampling fraction, as far as the variance is known to be corrected for it.
+    _fractions: FloatArray
 
     def __init__(self, table: Table, weights: FloatArray, population_size: float | None, first: Step) -> None:
         self._table = table
@@ -62,12 +64,8 @@ class BaseDesign(Immutable, Estimators, ABC):
     def _in_one_psu(self, rows: IntArray) -> bool: ...
 
     @abstractmethod
-    def _bootstrap(self) -> Resampler:
-        """Random replicate weights, as many as are asked for. They can be negative."""
-
-    def _resampler(self) -> Resampler:
-        """The replicates that the other domains use."""
-        return self._bootstrap()
+    def _bootstrap(self) -> DesignBootstrap:
+        """Random replicate weights, as many as are asked for. A few can be negative."""
 
     @abstractmethod
     def _adjusted(self, adjustment: Subset | Calibration, weights: FloatArray) -> dict[str, Any]:
@@ -99,7 +97,7 @@ class BaseDesign(Immutable, Estimators, ABC):
 
     @property
     def recipe(self) -> tuple[Step, ...]:
-        """The calls that made this design, as pairs of a name and its arguments. rbridge repeats them in R."""
+        """The calls that made this design, for `rbridge`. The contents may change between releases."""
         return tuple((name, dict(arguments)) for name, arguments in self._recipe)
 
     def subset(self, mask: ArrayLike | str) -> Self:
@@ -204,9 +202,16 @@ class BaseDesign(Immutable, Estimators, ABC):
         design = object.__new__(type(self))
         design.__dict__.update(self.__dict__, _weights=weights, _recipe=(*self._recipe, step))
         design.__dict__.update(self._adjusted(adjustment, weights), **(changes or {}))
+        if design._population_size is not None and not isinstance(adjustment, Subset):
+            design._check_population_size(design._population_size)
         return design
 
     def _as_mask(self, mask: ArrayLike | str) -> BoolArray:
+        if is_instance(mask, "polars", "Expr") or (isinstance(mask, str) and mask not in self._table.names):
+            raise DataError(
+                f"subset takes a boolean column's name, or True or False for each row, and not {str(mask)!r}. "
+                "Work a condition out first, as in design.data['age'] > 60."
+            )
         if isinstance(mask, str):
             table, name = self._table, mask
         else:
@@ -237,7 +242,8 @@ class BaseDesign(Immutable, Estimators, ABC):
                 "estimators can use. Rake or poststratify instead of calibrating."
             )
         rows = np.flatnonzero(self._members)
-        return Sample(self._table.take(rows), self._weights[rows], RestrictedResampler(self._resampler(), rows))
+        replicates = RestrictedResampler(self._bootstrap(), rows, self._fractions[rows], self._degrees_of_freedom)
+        return Sample(self._table.take(rows), self._weights[rows], replicates)
 
     def __repr__(self) -> str:
         rows = counted(len(self._table), "row")

@@ -1,15 +1,18 @@
 """Random replicate weights for a design."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from surveymiss._core.resampling import Resampler
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss.survey._adjustments import Reweighting
 from surveymiss.survey._stages import LonelyRule, Stage, representative_rows
+
+# Signed factors have an SD of about 1. At this share of it, fewer than one in a hundred is negative.
+DAMPING = 0.4
 
 
 class Factors(Protocol):
@@ -92,6 +95,17 @@ class SignedFactors:
 
 
 @dataclass(frozen=True)
+class ChosenFactors:
+    """One column of `factors`, at random."""
+
+    unit_of_row: IntArray
+    factors: FloatArray
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        return self.factors[:, rng.integers(self.factors.shape[1])]
+
+
+@dataclass(frozen=True)
 class DesignBootstrap:
     """Random factors times the sampling weights, then subset and calibrated as the design was."""
 
@@ -99,9 +113,9 @@ class DesignBootstrap:
     weights: FloatArray
     adjustments: tuple[Reweighting, ...]
     df: float
-    scales: None = None
+    damping: float = 1.0
 
-    def draw(self, index: int, rng: np.random.Generator) -> FloatArray:
+    def draw(self, rng: np.random.Generator) -> FloatArray:
         weights = self.weights * self.factors.draw(rng)[self.factors.unit_of_row]
         for adjustment in self.adjustments:
             weights = adjustment.reweight(weights)
@@ -110,18 +124,38 @@ class DesignBootstrap:
 
 @dataclass(frozen=True)
 class RestrictedResampler:
-    """A design's replicates on some rows, for estimators that cannot use a negative weight."""
+    """A design's replicates on some rows, for the other domains, which cannot use a negative weight.
 
-    source: Resampler
+    `fractions` are the rows' sampling fractions, as far as the design's variance is corrected for them.
+    """
+
+    source: DesignBootstrap
     rows: IntArray
+    fractions: FloatArray
+    degrees_of_freedom: Callable[[IntArray], int]
+    has_gaps: bool = False
 
     @property
     def df(self) -> float:
-        return self.source.df
+        return max(self.source.df, 1)
 
     @property
-    def scales(self) -> FloatArray | None:
-        return self.source.scales
+    def damping(self) -> float:
+        return self.source.damping
 
-    def draw(self, index: int, rng: np.random.Generator) -> FloatArray:
-        return np.maximum(self.source.draw(index, rng)[self.rows], 0)
+    def df_of(self, rows: IntArray) -> float:
+        if len(rows) == len(self.rows):
+            return self.df
+        return max(self.degrees_of_freedom(np.sort(self.rows[rows])), 1) if len(rows) else math.inf
+
+    def with_nonresponse(self) -> "RestrictedResampler":
+        return replace(self, has_gaps=True)
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        weights = np.maximum(self.source.draw(rng)[self.rows], 0)
+        if self.has_gaps and self.fractions.any():
+            # Even a census has the variance of who responds. Independent factors put back, for each row, what the
+            # correction took away.
+            variances = np.maximum(self.fractions * self.damping**2, 1e-30)
+            weights = weights * rng.gamma(1 / variances, variances)
+        return weights

@@ -1,6 +1,7 @@
 """A sample described by its weights, strata and clusters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from surveymiss._core.types import FloatArray, Frame, IntArray, Names, Seed
 from surveymiss.survey import _balanced
 from surveymiss.survey._adjustments import Calibration, Subset
 from surveymiss.survey._base import BaseDesign, weight_column
-from surveymiss.survey._bootstrap import DesignBootstrap, Factors, RaoWuFactors, SignedFactors
+from surveymiss.survey._bootstrap import DAMPING, DesignBootstrap, Factors, RaoWuFactors, SignedFactors
 from surveymiss.survey._joint import checked_joint, quadratic_form
 from surveymiss.survey._ratios import Ratio
 from surveymiss.survey._replicate_design import ReplicateCentre, ReplicateDesign, check_rho
@@ -113,6 +114,12 @@ class Design(BaseDesign):
         self._lonely_psu = lonely_psu
         self._form = None if joint is None else quadratic_form(joint, pps == "yates_grundy")
         self._sampling_weights = sampling_weights
+        last = stages[-1]
+        self._fractions = (
+            (last.earlier_fraction * last.fraction)[last.unit_of_row] if joint is None else joint.diagonal()
+        )
+        if joint is None and self._fractions.min() > 1 - 1e-7 and np.median(sampling_weights) > 1.5:
+            warn("fpc= says that every unit was sampled, so variances are zero; but the weights are above 1. Check it.")
         # Each adjustment, with the weights before and after it.
         self._history: tuple[tuple[Subset | Calibration, FloatArray, FloatArray], ...] = ()
         arguments = {
@@ -238,7 +245,10 @@ class Design(BaseDesign):
 
     def _bootstrap(self) -> DesignBootstrap:
         adjustments = tuple(adjustment for adjustment, _, _ in self._history)
-        return DesignBootstrap(self._factors(), self._sampling_weights, adjustments, self.degrees_of_freedom)
+        factors, damping = self._factors(), 1.0
+        if isinstance(factors, SignedFactors):
+            factors, damping = replace(factors, loadings=DAMPING * factors.loadings), DAMPING
+        return DesignBootstrap(factors, self._sampling_weights, adjustments, self.degrees_of_freedom, damping)
 
     def _adjusted(self, adjustment: Subset | Calibration, weights: FloatArray) -> dict[str, Any]:
         return {"_history": (*self._history, (adjustment, self._weights, weights))}

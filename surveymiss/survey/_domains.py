@@ -117,8 +117,9 @@ def _simple_variance(ratio: Ratio, weights: FloatArray, deff: DesignEffect) -> F
     """The estimate's variance under simple random sampling of as many rows (Kish, Survey Sampling)."""
     own = weights[ratio.rows]
     size, population = np.count_nonzero(own), own.sum()
-    if deff is True and population < size:
-        warn("The weights sum to less than the sample size, so there is no design effect. Use deff='replace'.")
+    if deff is True and population < 1.01 * size:
+        warn("The weights sum to the sample size or less, so there is no design effect. Use deff='replace'.")
+        return math.nan
     if size < 2:
         return math.nan
     spread = own @ (ratio.values - own @ ratio.values / population) ** 2 / population / (size - 1)

@@ -1,7 +1,6 @@
 """A sample described by replicate weights."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,11 +10,10 @@ from surveymiss._core.errors import DataError, refuse_rows, warn
 from surveymiss._core.frames import Table
 from surveymiss._core.options import as_names, as_points, check_choice, refuse_unused
 from surveymiss._core.report import frozen
-from surveymiss._core.resampling import Resampler
 from surveymiss._core.types import FloatArray, Frame, IntArray
 from surveymiss.survey._adjustments import Calibration, Subset
 from surveymiss.survey._base import BaseDesign, Step, weight_column
-from surveymiss.survey._bootstrap import DesignBootstrap, SignedFactors
+from surveymiss.survey._bootstrap import DAMPING, ChosenFactors, DesignBootstrap, SignedFactors
 from surveymiss.survey._ratios import Ratio
 from surveymiss.survey._replicate_weights import ReplicateWeights
 
@@ -89,6 +87,7 @@ class ReplicateDesign(BaseDesign):
             warn(f"The replicates' weights are {ratio:.3g} times the full sample's. Is combined={combined} right?")
         scales = _scales(kind, matrix.shape[1], rho, scale, rscales)
         self._describe(ReplicateWeights(base, np.arange(len(table)), matrix, scales), kind, center)
+        self._fractions = np.zeros(len(table))
         arguments = {
             "weights": weights,
             "replicates": matrix,
@@ -114,6 +113,7 @@ class ReplicateDesign(BaseDesign):
         design = object.__new__(cls)
         design._table, design._weights, design._members = source._table, source._weights, source._members
         design._population_size, design._recipe = source._population_size, tuple(recipe)
+        design._fractions = source._fractions * (kind in ("jackknife", "bootstrap"))
         design._describe(weights, kind, center)
         return design
 
@@ -171,16 +171,18 @@ class ReplicateDesign(BaseDesign):
         units = self._replicates.unit_of_row[rows[self._weights[rows] != 0]]
         return bool(units.size) and bool((units == units[0]).all())
 
-    def _resampler(self) -> Resampler:
-        return replace(self._replicates, df=self.degrees_of_freedom)
-
-    def _bootstrap(self) -> Resampler:
-        weights = self._weights[:, None]
+    def _bootstrap(self) -> DesignBootstrap:
+        weights, scales, df = self._weights[:, None], self._replicates.scales, self.degrees_of_freedom
         relative = (self._replicates.matrix() - weights) / np.where(weights != 0, weights, np.inf)
+        rows, stretched = np.arange(len(weights)), 1 + relative * np.sqrt(len(scales) * scales)
+        # Half-samples and bootstrap replicates each vary as much as a new sample would. A jackknife's do not.
+        if stretched.min() > -0.05:
+            return DesignBootstrap(ChosenFactors(rows, stretched), self._weights, (), df)
         if self._center == "mean":
             relative -= relative.mean(axis=1, keepdims=True)
-        factors = SignedFactors(np.arange(len(weights)), relative * np.sqrt(self._replicates.scales))
-        return DesignBootstrap(factors, self._weights, (), self.degrees_of_freedom)
+        return DesignBootstrap(
+            SignedFactors(rows, DAMPING * relative * np.sqrt(scales)), self._weights, (), df, DAMPING
+        )
 
     def _adjusted(self, adjustment: Subset | Calibration, weights: FloatArray) -> dict[str, Any]:
         return {"_replicates": self._replicates.adjusted(adjustment)}

@@ -1,6 +1,5 @@
 """A fixed set of replicate weights."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,10 +23,6 @@ class ReplicateWeights:
     unit_of_row: IntArray
     factors: FloatArray
     scales: FloatArray
-    df: float = math.nan
-
-    def draw(self, index: int, rng: np.random.Generator | None = None) -> FloatArray:
-        return np.asarray(self.base * self.factors[self.unit_of_row, index])
 
     def matrix(self) -> FloatArray:
         check_size(len(self.base), len(self.scales))

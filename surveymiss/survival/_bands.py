@@ -7,6 +7,7 @@ series with no thresholding, whose bias is small beside its standard error.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -26,6 +27,19 @@ QUANTITIES = {"pdf": "density", "sf": "survival", "hazard": "hazard"}
 
 def rough_frequency(size: int, curve: Curve) -> int:
     return max(2 * Settings().low_frequency(size), math.ceil(2 * size ** (1 / 3)), 2 * curve.cutoff)
+
+
+def _basis(x: FloatArray, top: int) -> FloatArray:
+    """The cosines, which are all flat at both ends, and two more orthonormal functions that let the ends slope."""
+    return _extended(cosines(x, top), np.array([x - 0.5, (x - 0.5) ** 2 - 1 / 12]))
+
+
+def _extended(waves: FloatArray, polynomials: FloatArray) -> FloatArray:
+    """Append what the cosines leave of a centred line and parabola, scaled to length 1. Integrals work alike."""
+    j = np.arange(1, len(waves))
+    parts = math.sqrt(8) / (np.pi * j) ** 2 * np.array([-(j % 2), 1 - j % 2])
+    lengths = np.sqrt([1 / 12, 1 / 180] - (parts**2).sum(axis=1))
+    return np.vstack([waves, (polynomials - parts @ waves[1:]) / lengths[:, None]])
 
 
 @dataclass(frozen=True)
@@ -50,10 +64,16 @@ class RoughSeries:
             before, after = (alive[np.searchsorted(weighting.times, self.time, side)] for side in ("left", "right"))
             return before - after, after, before
         inside = weighting.times <= axis.upper
-        theta = cosines(axis.scaled(weighting.times[inside]), self.top) @ masses[inside]
-        x = axis.scaled(np.clip(self.time, 0, axis.upper))
-        alive = 1 - theta @ cosine_integrals(x, self.top)
-        return theta @ cosines(x, self.top) / axis.length, alive, alive
+        theta = _basis(axis.scaled(weighting.times[inside]), self.top) @ masses[inside]
+        heights, integrals = self._at_times
+        alive = 1 - theta @ integrals
+        return theta @ heights / axis.length, alive, alive
+
+    @cached_property
+    def _at_times(self) -> tuple[FloatArray, FloatArray]:
+        x = self.curve.axis.scaled(np.clip(self.time, 0, self.curve.axis.upper))
+        polynomials = np.array([x * (x - 1) / 2, ((x - 0.5) ** 3 + 1 / 8) / 3 - x / 12])
+        return _basis(x, self.top), _extended(cosine_integrals(x, self.top), polynomials)
 
     def __call__(self, weights: FloatArray) -> FloatArray:
         pdf, sf, at_risk = self._parts(self._weighting(weights))
@@ -65,8 +85,7 @@ class RoughSeries:
         typical = weighting.weights @ weighting.weights / len(self.part) / weighting.availability[1]
         step = typical * np.interp(self.time, weighting.times, weighting.units)
         if self.quantity != "sf" and not axis.discrete:
-            x = axis.scaled(np.clip(self.time, 0, axis.upper))
-            step = step * (cosines(x, self.top) ** 2).sum(axis=0) / axis.length
+            step = step * (self._at_times[0] ** 2).sum(axis=0) / axis.length
         return np.asarray(step / np.maximum(self._parts(weighting)[2], 1e-12) if self.quantity == "hazard" else step)
 
 
@@ -81,10 +100,10 @@ def band_table(
 ) -> Estimate:
     """`estimate` has a row for each group, and `found` the replicates of every group's series."""
     axis, time, of = series[0].curve.axis, series[0].time, series[0].quantity
-    bounds = np.full((3, *estimate.shape), np.nan)
+    bounds, df = np.full((3, *estimate.shape), np.nan), cohort.df
     for group, (rough, draws) in enumerate(zip(series, np.split(found.draws, len(series), axis=1), strict=True)):
         used = ~np.isnan(estimate[group]) & (time >= 0)
-        own = replace(found, draws=draws[:, used])
+        own = replace(found, draws=draws[:, used], df=df[group])
         centre, step = rough(cohort.sample.weights)[used], rough.one_death(cohort.sample.weights)[used]
         bounds[:, group, used] = own.se, *_limits(centre, step, own, level, simultaneous, both=of == "sf")
     most = 1 if of == "sf" or axis.discrete else np.inf
@@ -104,7 +123,7 @@ def band_table(
         lower=lower.ravel(),
         upper=upper.ravel(),
         level=level,
-        df=found.df,
+        df=np.repeat(df, len(time)),
         note=notes.tolist(),
         remarks=[*assumptions, f"The SE and limits are those of {basis}.", *found.remarks],
         label=QUANTITIES[of],

@@ -13,6 +13,7 @@ from surveymiss._core.types import Frame, Names, Seed
 from surveymiss.survival._curve import Curve
 from surveymiss.survival._fit import DensityFit
 from surveymiss.survival._impute import IMPUTER_NAMES, Imputer, check_imputer, complete
+from surveymiss.survival._kaplan_meier import by_masses, partings
 from surveymiss.survival._lifetimes import Cohort, Lifetimes, read_lifetimes
 from surveymiss.survival._masses import Censoring
 from surveymiss.survival._series import Adaptation, Axis, Monotone, Settings
@@ -66,7 +67,8 @@ def density(
     event : str
         The column that is 1 or True for an event, and 0 or False if censored.
     upper : number or duration, optional
-        The density is estimated on [0, upper]. By default, the last event within every group's follow-up.
+        The density is estimated on [0, upper]. By default the last event, or the end of the shortest
+        follow-up of any group if that comes before it or just after.
     missingness : {"auto", "mcar", "mar"}
         "mar" lets the chance of a missing time depend on the indicator. "auto" takes it whenever every row
         with no time has its indicator.
@@ -131,7 +133,10 @@ def density(
     remarks = [_COMPARATORS.get(method, _ASSUMPTIONS[assumed])]
     unknown = sum(int((part.timed & np.isnan(part.died)).sum()) for part in cohort.parts)
     if unknown:
-        remarks.append(f"A fitted P(event | time) stands in for the indicator in {counted(unknown, 'row')}.")
+        remarks.append(
+            f"A fitted P(event | time) stands in for the indicator in {counted(unknown, 'row')}. That assumes that, "
+            "given the time, a missing indicator says nothing about the event."
+        )
     samples = [[weighting] for weighting in weightings]
     if impute is not None:
         generator = np.random.default_rng(rng)
@@ -144,6 +149,12 @@ def density(
         ]
         remarks.append(f"The density is from {IMPUTER_NAMES[impute]}, with {counted(imputations, 'completed set')}.")
     curves = tuple(Curve.fit(group, axis, settings) for group in samples)
+    if impute is None and censoring == "product_limit":
+        grid = axis.times(51)
+        for part, weighting, curve in zip(cohort.parts, weightings, curves, strict=True):
+            for complaint in partings(weighting, grid, curve.sf(grid), by_masses(weighting, grid), part.where):
+                warn(complaint)
+                remarks.append(complaint)
     return DensityFit(cohort, assumed, settings, weightings, curves, remarks)
 
 
@@ -170,21 +181,25 @@ def _choose_missingness(cohort: Cohort, asked: str) -> Missingness:
     if asked == "auto" and not blank.any():
         return "complete" if all(part.timed.all() for part in cohort.parts) else "mar"
     for part in cohort.parts:
-        _doubt_mcar(part)
+        _doubt_mcar(part, int(blank.sum()), is_chosen=asked == "mcar")
     return "mcar"
 
 
-def _doubt_mcar(part: Lifetimes) -> None:
+def _doubt_mcar(part: Lifetimes, blanks: int, is_chosen: bool) -> None:
     """Under MCAR, events are as common among the rows with no time as among the rest."""
     known = part.among(~np.isnan(part.died))
     if np.ptp(known.died) == 0 or known.timed.all():
         return
     if abs(np.corrcoef(known.died, known.timed)[0, 1]) * math.sqrt(len(known)) > 3.3:
         dead, censored = (known.timed[known.died == value].mean() for value in (1, 0))
-        warn(
+        first = f"Leave out the {counted(blanks, 'row')} with neither time nor indicator, and use" if blanks else "Use"
+        message = (
             f"{dead:.0%} of events have a time, and {censored:.0%} of censored rows{part.where}, so the times are "
-            "not missing completely at random. missingness='mar' allows for that, if the indicators are known."
+            f"not missing completely at random. {first} missingness='mar'."
         )
+        if not is_chosen:
+            raise DataError(message)
+        warn(message)
 
 
 def choose_axis(cohort: Cohort, upper: Any, discrete: bool) -> Axis:
@@ -192,7 +207,8 @@ def choose_axis(cohort: Cohort, upper: Any, discrete: bool) -> Axis:
         last_event = max(part.time[part.timed & (part.died == 1)].max() for part in cohort.parts)
         # A group whose last row is a death has been followed to its end.
         ends = [part.time[part.timed][-1] for part in cohort.parts if (_last_rows(part) != 1).any()]
-        end = float(min([last_event, *ends]))
+        # A study that closes soon after its last event is described up to its close.
+        end = float(min(ends) if ends and min(ends) <= 1.05 * last_event else last_event)
     else:
         ends_given = cohort.as_times(upper, "upper")
         end = float(ends_given) if ends_given.ndim == 0 else math.nan

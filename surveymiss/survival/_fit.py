@@ -161,7 +161,7 @@ class DensityFit(Report):
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """The checked inputs of each group, from which `rbridge` repeats the Kaplan–Meier curve."""
+        """The checked inputs of each group, for `rbridge`. The contents may change between releases."""
         return {
             "lifetimes": [{"time": p.time, "died": p.died, "weights": p.weights} for p in self._cohort.parts],
             "groups": self._cohort.groups,
@@ -262,7 +262,8 @@ class DensityFit(Report):
         check_level(level)
         cohort, time = self._cohort, as_points(self._cohort.as_times(t, "t"), "t")
         options = {"rng": rng, "n_jobs": n_jobs, "progress": progress}
-        return km.table(cohort, self.missingness, time, level, bootstrap, options, self._assumptions[:1])
+        remarks = tuple(remark for remark in self._assumptions if not remark.startswith("The density"))
+        return km.table(cohort, self.missingness, time, level, bootstrap, options, remarks)
 
     def check_kaplan_meier(self) -> km.KaplanMeierCheck:
         """Set `sf` beside the Kaplan–Meier curve, and warn if they part by more than chance explains.
@@ -279,11 +280,8 @@ class DensityFit(Report):
         >>> survival.density(load_lung(), time="time", event="status").check_kaplan_meier().passed
         True
         """
-        time = self._times_shown(51)
+        time = self._axis.times(51)
         return km.check(self._cohort, self.missingness, time, self.sf(time).reshape(-1, len(time)))
-
-    def _times_shown(self, count: int) -> FloatArray:
-        return np.arange(self.upper + 1) if self._axis.discrete else np.linspace(0, self.upper, count)
 
     def plot(self, ax: "Axes | None" = None, *, of: Quantity = "pdf") -> "Axes":
         """Draw the density, survival function or hazard of each group, above a mark for each event.
@@ -296,7 +294,7 @@ class DensityFit(Report):
         'density'
         """
         check_choice("of", of, Quantity)
-        ax, time = axes(ax), self._times_shown(400)
+        ax, time = axes(ax), self._axis.times(400)
         for group, (curve, weighting) in enumerate(zip(self._curves, self._weightings, strict=True)):
             shape, label = marker(group) if self._axis.discrete else None, literal(self._cohort.groups.label(group))
             ax.plot(

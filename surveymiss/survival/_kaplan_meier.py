@@ -67,7 +67,7 @@ def relative_se(weighting: Weighting, time: FloatArray) -> FloatArray:
     return np.asarray(np.sqrt(np.concatenate([[0], variance])[np.searchsorted(weighting.times, time, side="right")]))
 
 
-def log_log_limits(alive: FloatArray, se: FloatArray, critical: float) -> tuple[FloatArray, FloatArray]:
+def log_log_limits(alive: FloatArray, se: FloatArray, critical: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Limits that stay within [0, 1]; NaN where the curve is 0 or 1."""
     inside = np.where((alive > 0) & (alive < 1), alive, np.nan)
     spread = np.exp(np.minimum(critical * se / (inside * -np.log(inside)), 700))
@@ -88,16 +88,16 @@ def table(
     alive = np.concatenate([by_lifelines(weighting, time) for weighting in weightings])
     if bootstrap is None and (cohort.sample.design or any(np.isnan(p.died[p.timed]).any() for p in cohort.parts)):
         bootstrap = 500
-    df = np.inf
     if bootstrap is None:
         refuse_unused("without bootstrap=", **options)
         se = alive * np.concatenate([relative_se(weighting, time) for weighting in weightings])
     else:
         curves = [partial(_replicate, part, missingness, time) for part in cohort.parts]
         found = cohort.resample(curves, replicates=bootstrap, **options)
-        se, df, remarks = found.se, found.df, remarks + found.remarks
+        se, remarks = found.se, remarks + found.remarks
     se = np.where(alive > 0, se, np.nan)
-    lower, upper = log_log_limits(alive, se, critical_value(level, df))
+    df = np.repeat(cohort.df, len(time))
+    lower, upper = log_log_limits(alive, se, np.array([critical_value(level, each) for each in df]))
     notes = np.where(np.isnan(lower), "The curve is 0 or 1 here, where it has no interval.", "")
     return Estimate(
         method=f"Kaplan–Meier survival of {cohort.time_label}",
@@ -118,20 +118,26 @@ def _replicate(part: Lifetimes, missingness: Missingness, time: FloatArray, weig
     return by_masses(Weighting.of(part, missingness, "product_limit", weights[part.rows]), time)
 
 
+def partings(weighting: Weighting, time: FloatArray, smooth: FloatArray, steps: FloatArray, where: str) -> list[str]:
+    """A complaint, if the two curves are further apart than chance explains."""
+    gaps = np.abs(smooth - steps)
+    if np.nanmax(gaps) <= max(_PARTING_GAP, _PARTING_SES * np.nanmax(steps * relative_se(weighting, time))):
+        return []
+    return [
+        f"The estimated survival is {np.nanmax(gaps):.3f} from Kaplan–Meier at time {time[np.nanargmax(gaps)]:.4g}"
+        f"{where}. Try adaptation='blockwise', a smaller upper=, discrete=True for heaped times, or no imputation."
+    ]
+
+
 def check(cohort: Cohort, missingness: Missingness, time: FloatArray, smooth: FloatArray) -> "KaplanMeierCheck":
     """`smooth` has each group's survival, from its density."""
     steps, complaints = [], []
     for part, curve in zip(cohort.parts, smooth, strict=True):
         weighting = Weighting.of(part, missingness, "product_limit")
         steps.append(by_lifelines(weighting, time))
-        gaps = np.abs(curve - steps[-1])
-        if np.nanmax(gaps) > max(_PARTING_GAP, _PARTING_SES * np.nanmax(steps[-1] * relative_se(weighting, time))):
-            complaints.append(
-                f"The estimated survival is {np.nanmax(gaps):.3f} from Kaplan–Meier at time "
-                f"{time[np.nanargmax(gaps)]:.4g}{part.where}. Try adaptation='blockwise', a smaller upper=, "
-                "discrete=True for heaped times, or no imputation."
-            )
-            warn(complaints[-1])
+        complaints += partings(weighting, time, curve, steps[-1], part.where)
+    for complaint in complaints:
+        warn(complaint)
     columns = {
         "time": np.tile(time, len(steps)),
         "density_sf": smooth.ravel(),

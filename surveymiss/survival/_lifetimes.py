@@ -66,6 +66,11 @@ class Cohort:
         blocks = tuple(part.rows for part in self.parts)
         return self.sample.design or RowResampler(len(self.time), blocks, positive=True)
 
+    @property
+    def df(self) -> list[float]:
+        """Each group's degrees of freedom."""
+        return [self.sample.df_of(part.rows) for part in self.parts]
+
     def resample(self, functions: Sequence[OfWeights], **options: Any) -> Replicates:
         """Bootstrap some functions of the row weights together."""
         statistic = partial(_each, functions)
@@ -107,7 +112,9 @@ def read_lifetimes(data: Frame, time: str, event: str, event_value: Any = None, 
         where = f" where {grouping.label(index)}" if grouping.keys else ""
         parts.append(Lifetimes(rows, times[rows], died[rows], sample.weights[rows], where))
         _check_information(parts[-1], time, event)
-    return Cohort(sample, time, event, is_duration, times, died, grouping, tuple(parts))
+    return Cohort(
+        sample.with_gaps(np.isnan(times + died)), time, event, is_duration, times, died, grouping, tuple(parts)
+    )
 
 
 def _indicator(table: Table, name: str, event_value: Any) -> FloatArray:
@@ -139,6 +146,11 @@ def _check_information(part: Lifetimes, time: str, event: str) -> None:
         raise DataError(
             f"Column {time!r} is missing for every censored row{part.where}. Censored rows need a follow-up time: "
             "the last time at which the event was known not to have happened."
+        )
+    if (part.timed & np.isnan(part.died)).any() and not (part.died == 0).any():
+        raise DataError(
+            f"Column {event!r} has events and blanks, but no censored row{part.where}. If a blank means censored, "
+            "fill it with 0; if no one was censored, with 1."
         )
     if len(part) < 2:
         raise DataError(f"There is only one row{part.where}. A density needs at least two.")

@@ -40,6 +40,10 @@ class Axis:
         cells = int(self.length) if self.discrete else cells
         return (np.arange(cells) + 0.5) / cells
 
+    def times(self, count: int) -> FloatArray:
+        """Equally spaced from 0 to `upper`; or every whole number there."""
+        return np.arange(self.upper + 1) if self.discrete else np.linspace(0, self.upper, count)
+
     def capped(self, frequency: int) -> int:
         return min(frequency, int(self.upper)) if self.discrete else frequency
 

@@ -1,5 +1,3 @@
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
 
@@ -38,13 +36,7 @@ def test_failed_replicates_are_counted():
         assert len(resample(fragile, MEAN, RowResampler(40), 50, rng=1).draws) < 50
 
 
-def test_a_jackknife_gives_its_own_variance():
-    @dataclass
-    class Jackknife:
-        df = 39
-        scales = np.full(40, 39 / 40)
-
-        def draw(self, index, rng):
-            return (np.arange(40) != index).astype(float)
-
-    assert resample(mean, MEAN, Jackknife(), 200, rng=1).se[0] == pytest.approx(VALUES.std(ddof=1) / 40**0.5)
+def test_few_replicates_give_limits_no_narrower_than_t():
+    found = resample(mean, MEAN, RowResampler(40), 5, rng=1)
+    lower, upper = found.interval(MEAN, 0.95)
+    assert lower <= MEAN - 2.776 * found.se and upper >= MEAN + 2.776 * found.se

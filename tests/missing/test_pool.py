@@ -73,6 +73,7 @@ def test_mice_analyses_our_imputations_as_we_do():
 
 
 @pytest.mark.r
+@pytest.mark.filterwarnings("ignore:.*only 2 donors:surveymiss.DataWarning")
 def test_awkward_names_and_text_reach_mice():
     frame = pd.DataFrame({"hours worked": [2.5, 3, None, 5], "pay-2020": ["a", None, "a", "b"], "Größe": [7, 8, 9, 7]})
     imputations = missing.PatternMixture(frame, ["hours worked", "pay-2020"], given="Größe").impute(

@@ -111,6 +111,10 @@ def test_the_job_vacancies_ipw_variance_is_that_of_chen_li_and_wu(reference_data
     by_stratum = pd.Series(d * p * (x_a @ slopes)).groupby(a["size"])
     variance = (1 - q) @ (y / q - x_b @ slopes) ** 2 + by_stratum.var() @ by_stratum.size()
     assert fit.mean().se == pytest.approx(np.sqrt(variance) / 51870, rel=1e-9)
+    # nonprobsvy's published SE follows from one power of π less on y², and the other sign on the cross term.
+    fitted = x_b @ slopes
+    theirs = (1 - q) @ (y**2 / q + 2 * y / q * fitted + fitted**2) + by_stratum.var() @ by_stratum.size()
+    assert np.sqrt(theirs) / 51870 == pytest.approx(0.042077, abs=1e-6)
 
 
 @given(st.integers(0, 10_000), st.booleans())

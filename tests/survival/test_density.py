@@ -85,6 +85,7 @@ def test_the_published_equations(seed, mechanism):
 
 
 @given(st.integers(0, 10_000))
+@pytest.mark.filterwarnings("ignore:The estimated survival is:surveymiss.DataWarning")
 def test_weights_are_the_kaplan_meier_jumps_of_lifelines(seed):
     frame = lifetimes(60, seed=seed).round(1)
     jumps = frame.assign(w=survival.density(frame, **COLUMNS).weights()).groupby("t")["w"].sum()
@@ -94,6 +95,7 @@ def test_weights_are_the_kaplan_meier_jumps_of_lifelines(seed):
 
 @pytest.mark.r
 @pytest.mark.parametrize("mechanism", ["complete", "MAR", "both missing"])
+@pytest.mark.filterwarnings("ignore:The estimated survival is:surveymiss.DataWarning")
 def test_kaplan_meier_agrees_with_survfit(mechanism):
     frame = lifetimes(300, mechanism).round(1).assign(arm=["a", "b"] * 150)
     fit, t = survival.density(frame, **COLUMNS, groups="arm"), np.arange(-1, 16) / 10
@@ -129,6 +131,7 @@ def test_large_samples_find_the_truth(mechanism):
 
 @pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore:upper=1 is beyond:surveymiss.DataWarning")
+@pytest.mark.filterwarnings("ignore:The estimated survival is:surveymiss.DataWarning")
 def test_blockwise_error_keeps_falling_where_the_fixed_cap_stalls():
     small, middle, large = (
         pd.DataFrame([study.squared_errors("peaked", size, seed) for seed in range(5)]).mean()

@@ -13,11 +13,12 @@ from surveymiss._core.options import check_choice, refuse_unused
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.report import Report, keys_beside
 from surveymiss._core.resampling import Resampler
-from surveymiss._core.types import FloatArray, Frame, Names, Seed
+from surveymiss._core.types import FloatArray, Frame, IntArray, Names, Seed
 from surveymiss.missing._bandwidths import Bandwidth, Bandwidths, read_bandwidths
 from surveymiss.missing._completion import Completion
 from surveymiss.missing._data import Incomplete, read_incomplete
 from surveymiss.missing._densities import ConditionalName
+from surveymiss.missing._donors.checks import warn_of_order, warn_of_unlike_donors
 from surveymiss.missing._donors.plan import make_plan, steps_of
 from surveymiss.missing._donors.restrictions import (
     Donors,
@@ -30,7 +31,7 @@ from surveymiss.missing._donors.restrictions import (
 from surveymiss.missing._donors.sampler import Sampler
 from surveymiss.missing._donors.shifts import describe_shifts, read_shifts
 from surveymiss.missing._donors.smoothing import read_points, smoothed
-from surveymiss.missing._estimands import Estimand
+from surveymiss.missing._estimands import Cells, Estimand
 from surveymiss.missing._estimators import Estimators
 from surveymiss.missing._model import Run
 
@@ -60,7 +61,8 @@ class PatternMixture(Estimators[Method]):
     conditional : {"adjusted", "kernel", "gaussian"} or object
         How a value is drawn given the others. "kernel" is the paper's. "adjusted" picks donors in the same
         way, then moves the donor's value along a linear fit to the recipient's history, which removes most of
-        the smoothing bias; the value may then be fractional or out of range. "gaussian" is a linear model.
+        the smoothing bias. The value may then be fractional or out of range, but counts, scales and heaps
+        keep their values. "gaussian" is a linear model.
         An object has ``fit(X, y, weights)`` and ``sample(X, rng)``, on float arrays with categories as codes.
     bandwidth : float or mapping, optional
         For all numeric variables, or by name; Silverman's rule by default. Zero takes the nearest donors. For
@@ -128,6 +130,10 @@ class PatternMixture(Estimators[Method]):
         check_names(rule, data.space.names[: data.space.incomplete])
         lender = None if reference is None else data.groups.index(reference)
         self._plans = [make_plan(data, group, group if lender is None else lender, rule, order) for group in every]
+        if order is None and restriction != "complete":
+            warn_of_order(data)
+        for group, plan in enumerate(self._plans):
+            warn_of_unlike_donors(data, group, plan)
         self._bandwidths = [Bandwidths(data, group, read_bandwidths(bandwidth, data.space)) for group in every]
         shifts = read_shifts(shift, data)
         self._carried = shifts * carry_shift
@@ -218,13 +224,15 @@ class PatternMixture(Estimators[Method]):
             return np.concatenate([sampler.joint_density(group, self._plans[group], at) for group in every])
 
         title = f"Smoothed density of {', '.join(keys)}"
-        estimand = Estimand(title, "density", evaluate, data.groups.crossed(keys), bounds=(0, np.inf))
+        estimand = Estimand(
+            title, "density", evaluate, data.groups.crossed(keys), Cells(data, None).df(), bounds=(0, np.inf)
+        )
         run = Run("stacked", draws, bootstrap, level, rng, n_jobs, progress, simultaneous)
         is_shifted = self._carried.any() or np.any(self._added) or len(self._added) > 1
         if self._arguments["conditional"] != "kernel" or len(variables) < len(data.space.names) or is_shifted:
             return self._estimate(estimand, run)
         return self._report(
-            estimand, replace(run, rng=spawn_seeds(rng, 1)[0]), equation_17(data.weights), equation_17, None
+            estimand, replace(run, rng=spawn_seeds(rng, 1)[0]), equation_17(data.weights), equation_17, None, []
         )
 
     def _sampler(self, weights: FloatArray) -> Sampler:
@@ -284,9 +292,18 @@ class PatternMixture(Estimators[Method]):
         vars(model)["_added"] = [self._added[0] + read_shifts(shift, self._data) for shift in shifts]
         return model
 
-    def _resampler(self) -> Resampler:
+    def _lenders(self) -> dict[str, IntArray]:
+        data, steps = self._data, [step for plan in self._plans for _, step, _ in steps_of(plan)]
+        return {
+            f"The donors of the patterns {', '.join(step.donors)}{data.where(step.lender)}": np.concatenate(
+                [data.rows[step.lender][pattern] for pattern in step.donors]
+            )
+            for step in {(step.lender, step.donors): step for step in steps}.values()
+        }
+
+    def _resampler(self, within_groups: bool = True) -> Resampler:
         # When the kernel leans on one or two donors, only a bootstrap that drops rows shows what they contribute.
-        return self._data.resampler(positive=False)
+        return self._data.resampler(positive=False, within_groups=within_groups)
 
     def _doubts(self, method: str, has_interval: bool) -> list[str]:
         steps = [

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from surveymiss._core.errors import DataError, counted, listed, warn
+from surveymiss._core.errors import DataError, counted, listed
 from surveymiss._core.options import as_names
 from surveymiss.missing._data import Incomplete, check_pattern, observes
 from surveymiss.missing._donors.restrictions import Mixture, Need, Restriction
@@ -58,7 +56,6 @@ def make_plan(data: Incomplete, group: int, lender: int, restriction: Restrictio
             routes.append(Route(chance, tuple(stages)))
         if routes:
             plan[pattern] = tuple(routes)
-    _warn_of_unmatched_categories(data, group, plan)
     return plan
 
 
@@ -105,20 +102,3 @@ def _orders(order: Any, pattern: str, space: Space) -> list[tuple[Variables, flo
         left_out = [space.names[v] for v in gaps if v not in variables]
         raise DataError(f"order= leaves out {listed(left_out)}, which pattern {pattern} lacks.")
     return [(variables, 1.0)]
-
-
-def _warn_of_unmatched_categories(data: Incomplete, group: int, plan: Plan) -> None:
-    space = data.space
-    for pattern, step, _ in steps_of(plan):
-        for v in space.categorical(space.observed(pattern)):
-            donors = np.concatenate([data.rows[step.lender][donor] for donor in step.donors])
-            codes = data.values[data.rows[group][pattern], v]
-            unmatched = codes[~np.isin(codes, data.values[donors[data.weights[donors] > 0], v])]
-            if unmatched.size:
-                level = np.asarray(space.levels[v]).tolist()[int(unmatched[0])]
-                warn(
-                    f"No donor of {space.names[step.variable]!r} has {space.names[v]}={level!r}, as "
-                    f"{counted(int((unmatched == unmatched[0]).sum()), 'row')} of pattern {pattern}{data.where(group)} "
-                    "do. They borrow from other levels. Merge rare levels, or widen the restriction."
-                )
-                return

@@ -12,7 +12,7 @@ from surveymiss.missing._graphs.odds import OddsModel
 from surveymiss.missing._graphs.propensity import Propensity
 from surveymiss.missing._graphs.structure import Structure
 
-_SHRUNK = "Their odds are shrunk towards a constant, by a standard normal prior on each standardised slope."
+_SHRUNK = "Their odds are shrunk towards a constant, by a standard normal prior on the slopes of orthonormal terms."
 _REMEDIES = {
     "rare": f"have too few rows for their odds. {_SHRUNK}",
     "separated": f"are separated from their parents. {_SHRUNK} Simplify the odds, or choose other parents.",

@@ -13,7 +13,7 @@ from surveymiss._core.options import check_choice, refuse_unused
 from surveymiss._core.plotting import label_axes
 from surveymiss._core.report import Report, keys_beside
 from surveymiss._core.resampling import Resampler
-from surveymiss._core.types import FloatArray, Frame, Names
+from surveymiss._core.types import FloatArray, Frame, IntArray, Names
 from surveymiss._core.weighted import effective_size
 from surveymiss.missing._bandwidths import Bandwidth, Bandwidths, read_bandwidths
 from surveymiss.missing._completion import Completion
@@ -43,7 +43,7 @@ class GraphModel(Estimators[Method]):
 
     The estimators' ``method=`` is "ipw", which weights the complete rows and needs the odds right;
     "regression", which imputes and needs the conditional model right; or by default "robust", which needs
-    one of the two right at each pattern.
+    at each pattern either its odds right, or its conditional model and those of all its ancestors.
 
     Parameters
     ----------
@@ -132,6 +132,8 @@ class GraphModel(Estimators[Method]):
             Bandwidths(data, g, np.nan_to_num(fixed) if conditional == "gaussian" else fixed) for g in every
         ]
         parents = str(self.graph) if len(self.graph.edges) <= 12 else f"{len(self.graph.edges):,} edges"
+        if any(own != self.graph.parents(p) for each in self._structures for p, own in each.parents.items()):
+            parents += f"; in a group that lacks some patterns, the {graph} case of its own"
         tilts = ", ".join(f"{amount:+g} for {name}" for name, amount in (tilt or {}).items() if amount)
         self.assumption = (
             f"Assumes that each pattern's missing values, given its observed ones, are distributed as in its parents "
@@ -299,9 +301,18 @@ class GraphModel(Estimators[Method]):
                 )
         return Completion.joined(parts)
 
-    def _resampler(self) -> Resampler:
+    def _lenders(self) -> dict[str, IntArray]:
+        return {
+            f"The rows of the patterns {', '.join(parents)}{each.where}": np.concatenate(
+                [each.rows[p] for p in parents]
+            )
+            for each in self._structures
+            for parents in filter(None, each.parents.values())
+        }
+
+    def _resampler(self, within_groups: bool = True) -> Resampler:
         # Weights that are never zero keep a replicate from separating a rare pattern from its parents.
-        return self._data.resampler(positive=self._arguments["conditional"] == "gaussian")
+        return self._data.resampler(positive=self._arguments["conditional"] == "gaussian", within_groups=within_groups)
 
     def _doubts(self, method: str, has_interval: bool) -> list[str]:
         doubts = []

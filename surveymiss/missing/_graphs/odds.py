@@ -21,7 +21,7 @@ Function = Callable[[FloatArray], FloatArray]
 
 _ROWS_IN_BLOCK = 8192
 _ROWS_PER_COEFFICIENT = 2
-# Log odds that change by this much in one standard deviation come only from separation.
+# Log odds with a standard deviation this large come only from separation.
 _SEPARATED = 8.0
 _CACHED_ROWS, _EXAMPLE_ROWS = 100_000, 5000
 
@@ -60,7 +60,10 @@ class Logistic:
         matrix = self._raw(examples)
         self._centre, spread = matrix.mean(axis=0), matrix.std(axis=0)
         self._scale = np.where(np.ptp(matrix, axis=0) > 0, spread, np.inf)
-        self._kept = np.flatnonzero(independent_columns(triangular_factor((matrix - self._centre) / self._scale)))
+        factor = triangular_factor((matrix - self._centre) / self._scale)
+        self._kept = np.flatnonzero(independent_columns(factor))
+        # β'Vβ is the variance of the log odds, however the terms are written. The intercept has no part in it.
+        self._variance = np.pad(factor[:, self._kept].T @ factor[:, self._kept] / len(matrix), (1, 0))
         self._start: FloatArray | None = None
         self.remedy = "rare" if 0 < size < _ROWS_PER_COEFFICIENT * (len(self._kept) + 1) and len(self._kept) else ""
 
@@ -112,9 +115,9 @@ class Logistic:
         start = np.append(math.log(own.weights.sum() / total), np.zeros(len(self._kept)))
         is_first, size = self._start is None, len(own.weights) + total / unit
         if not self.remedy:
-            found = _logistic(blocks, events, start if self._start is None else self._start, 0, size)
-        if self.remedy or not found.converged or np.abs(found.point[1:]).max(initial=0) > _SEPARATED:
-            found = _logistic(blocks, events, start, 1, size)
+            found = _logistic(blocks, events, start if self._start is None else self._start, 0 * self._variance, size)
+        if self.remedy or not found.converged or found.point @ self._variance @ found.point > _SEPARATED**2:
+            found = _logistic(blocks, events, start, self._variance, size)
             self.remedy = self.remedy or "separated" * is_first
         if is_first:
             self._start = found.point
@@ -139,13 +142,12 @@ class Logistic:
 
 
 def _logistic(
-    blocks: Sequence[tuple[FloatArray, FloatArray]], events: Any, start: FloatArray, penalty: float, size: float
+    blocks: Sequence[tuple[FloatArray, FloatArray]], events: Any, start: FloatArray, ridge: FloatArray, size: float
 ) -> Minimum:
-    """`penalty` is the precision of a normal prior on each standardised slope."""
-    ridge = np.append(0, np.full(len(start) - 1, float(penalty)))
+    """`ridge` is the precision of a normal prior on the coefficients."""
 
     def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        loss, gradient, curvature = ridge @ beta**2 / 2 - events @ beta, ridge * beta - events, np.diag(ridge)
+        loss, gradient, curvature = beta @ ridge @ beta / 2 - events @ beta, ridge @ beta - events, ridge.copy()
         for x, w in blocks:
             odds = np.exp(beta @ x)
             rest = 1 / (1 + odds)

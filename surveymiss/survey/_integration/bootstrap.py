@@ -24,6 +24,8 @@ class Replicate:
     sample: Rows
     chances: FloatArray | None
     targets: Targets
+    weights: FloatArray
+    damping: float
 
     def __call__(self, weights: FloatArray, rng: np.random.Generator) -> FloatArray:
         size = len(self.sample)
@@ -35,5 +37,14 @@ class Replicate:
             counts = np.where(rng.random(size) < self.chances, 1, rng.poisson(size=size))
             chosen = np.repeat(np.arange(size), counts)
         sample = InMemory(self.sample.take(chosen))
-        models = Models(self.spec, self.survey, weights[self.survey_positions], sample)
-        return self.estimator(models, Subpopulations(self.group_rows, sample)).unsmoothed(self.targets)
+
+        def refit(survey_weights: FloatArray) -> FloatArray:
+            models = Models(self.spec, self.survey, survey_weights, sample)
+            return self.estimator(models, Subpopulations(self.group_rows, sample)).unsmoothed(self.targets)
+
+        found = refit(weights[self.survey_positions])
+        if self.damping == 1:
+            return found
+        # Only the survey's part of the change was damped.
+        unmoved = refit(self.weights)
+        return unmoved + (found - unmoved) / self.damping

@@ -7,7 +7,7 @@ import pandas as pd
 
 from surveymiss._core.columns import to_factor, to_numbers
 from surveymiss._core.errors import DataError, counted, listed, warn
-from surveymiss._core.types import FloatArray
+from surveymiss._core.types import FloatArray, IntArray
 from surveymiss.survey._integration.batches import WHAT, Batches
 from surveymiss.survey._integration.outcome import Family
 from surveymiss.survey._integration.profile import Profile
@@ -31,6 +31,11 @@ def check_overlap(survey: pd.DataFrame, weights: FloatArray, profile: Profile) -
             factor = to_factor(survey[name])
             absent = np.array([level not in profile.levels[name] for level in factor.levels.tolist()])
             if absent.any():
+                is_mistyped = {isinstance(level, str) for level in factor.levels.tolist()}.isdisjoint(
+                    isinstance(level, str) for level in profile.levels[name]
+                )
+                if is_mistyped:
+                    raise DataError(f"Column {name!r} is text in one sample and numbers in the other. Convert one.")
                 raise DataError(
                     f"Column {name!r} has the level {listed(factor.levels[absent])} in the survey, with "
                     f"{shares[absent[factor.codes]].sum():.1%} of its weight, but not in {WHAT}, which has "
@@ -45,6 +50,23 @@ def check_overlap(survey: pd.DataFrame, weights: FloatArray, profile: Profile) -
                 f"{shares[beyond > 0].sum():.1%} of the survey's weight, some of it far outside. Those rows "
                 "are extrapolated. Check the units, or subset the design."
             )
+
+
+def check_population(weights: FloatArray, used: IntArray, is_whole: bool) -> None:
+    """A propensity needs the survey's weights to stand for the whole population that the sample came from."""
+    lost = 1 - weights[used].sum() / weights.sum()
+    if not is_whole:
+        warn(f"The design is a subset, so {WHAT} must hold members of that subpopulation alone. Or use by=.")
+    elif lost > 0.01:
+        warn(
+            f"The omitted rows have {lost:.0%} of the survey's weight, which makes the propensities too large and "
+            "biases the estimate. Impute their covariates; or subset the design, and poststratify it to the population."
+        )
+    elif abs(weights[used].mean() - 1) < 0.02:
+        warn(
+            "The survey's weights average 1, so they do not sum to the population's size. The propensities are then "
+            "too large and the intervals too narrow. Rescale the weights, unless the survey is a census."
+        )
 
 
 def check_outcome(name: str, family: Family | None, low: float, high: float, whole: bool) -> None:

@@ -66,7 +66,7 @@ class Integration(Immutable):
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """The arguments of the call to `integrate`. rbridge repeats it in R."""
+        """The arguments of the call to `integrate`, for `rbridge`. The contents may change between releases."""
         return {"formula": self._formula, "design": self._design, "sample": self._source.native(), **self._options}
 
     def mean(

@@ -1,7 +1,7 @@
 """From an integrated estimator to rows with variances that count both samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -101,6 +101,11 @@ class Inference:
         usable = sizes > 0
         rows.note(~usable, "This group has no rows in one of the two samples.")
         rows.note(sizes < _FEW_SAMPLE_ROWS, "Under ten rows of the sample inform this, so its interval is too narrow.")
+        if self._models.outcome is not None:
+            is_alone = np.array([self._design._in_one_psu(self._positions[own]) for own in self._members.rows])
+            rows.note(
+                usable & is_alone[targets.groups], "The survey has this group in one PSU, so its SE is too small."
+            )
         if not usable.any():
             return rows
         targets, width = targets.take(np.flatnonzero(usable)), self.estimator.width
@@ -140,14 +145,23 @@ class Inference:
         models, sample, options = self._models, self._members.sample, self.options
         assert isinstance(sample, InMemory)
         chances = None if models.propensity is None else 1 / models.propensity.weights(sample.item)
-        estimator = ESTIMATORS[models.spec.method]
+        estimator, source = ESTIMATORS[models.spec.method], self._design._bootstrap()
         replicate = Replicate(
-            models.spec, estimator, models.survey, self._positions, self._members.rows, sample.item, chances, targets
+            models.spec,
+            estimator,
+            models.survey,
+            self._positions,
+            self._members.rows,
+            sample.item,
+            chances,
+            targets,
+            models.weights,
+            source.damping,
         )
         replicates = resample(
             replicate,
             estimate,
-            self._design._bootstrap(),
+            replace(source, damping=1),
             options.replicates,
             rng=options.rng,
             n_jobs=options.n_jobs,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surveymiss._core.errors import DataError, counted, refuse_rows, warn
+from surveymiss._core.errors import DataError, counted, refuse_rows
 from surveymiss._core.formulas import Terms, declared_categorical, is_plain, split_formula, variables_of
 from surveymiss._core.frames import Table
 from surveymiss._core.learners import seeded_copy
@@ -142,14 +142,16 @@ def integrate(
     spec = Specification(
         method, model, propensity or "pseudo_likelihood", encoder, profile.complete, summary.tolerance, subsample
     )
+    if encoder.z is not None:
+        checks.check_population(design._weights, positions, bool(design._members.all()))
     models = Models(spec, encoder.rows(frame, np.full(len(frame), np.nan)), weights, batches)
-    if encoder.z is not None and not design._members.all():
-        warn(f"The design is a subset, so {WHAT} must hold members of that subpopulation alone. Or use by=.")
     remarks = [
         f"Omitted {counted(count, 'row')} of {where} with missing values."
         for count, where in ((omitted, "the survey"), (profile.size - profile.complete, WHAT))
         if count
     ]
+    if omitted and design._population_size is not None:
+        remarks.append("With survey rows omitted, population_size is not used: estimates divide by the sum of weights.")
     if is_learner and method != "doubly_robust":
         remarks.append("The intervals leave out the learner's own bias, which method='doubly_robust' corrects.")
     options = {"method": method, "model": model, "scale": scale, "selection": selection, "propensity": propensity}

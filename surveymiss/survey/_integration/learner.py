@@ -19,7 +19,6 @@ class CrossFitted:
     A bootstrap keeps a row's copies in one fold, for the same reason.
     """
 
-    whole: Any
     held_out: dict[int, Any]
 
     @classmethod
@@ -31,11 +30,14 @@ class CrossFitted:
             model.fit(rows.x[keep], rows.y[keep])
             return model
 
-        return cls(trained(slice(None)), {fold: trained(rows.fold != fold) for fold in np.unique(rows.fold)})
+        return cls({fold: trained(rows.fold != fold) for fold in np.unique(rows.fold)})
 
     def predict(self, rows: Rows) -> Prediction:
         if rows.fold is None:
-            return Prediction(_predict(self.whole, rows.x), rows.known_scale)
+            # A fit to all the rows would have another bias than the residuals show, and they would not correct it.
+            return Prediction(
+                np.mean([_predict(model, rows.x) for model in self.held_out.values()], axis=0), rows.known_scale
+            )
         mean = np.empty(len(rows))
         for fold in np.unique(rows.fold):
             mean[rows.fold == fold] = _predict(self.held_out[fold], rows.x[rows.fold == fold])
