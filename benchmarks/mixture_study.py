@@ -40,15 +40,19 @@ def population(shape: str) -> np.ndarray:
     return full_data(shape, 2_000_000, np.random.default_rng(0))[:, -1]
 
 
-def mean_once(shape: str, size: int, conditional: str, seed: int) -> list[float]:
+def mean_once(shape: str, size: int, conditional: str, bootstrap: int, seed: int) -> list[float]:
     rng, truth = np.random.default_rng([size, seed]), population(shape).mean()
     data = with_dropout(full_data(shape, size, rng), rng)
-    result = missing.PatternMixture(data, VISITS, conditional=conditional).mean("y4", draws=3, bootstrap=99, rng=rng)
+    result = missing.PatternMixture(data, VISITS, conditional=conditional).mean(
+        "y4", draws=3, bootstrap=bootstrap, rng=rng
+    )
     return [100 * covers(result, truth)[0], result.estimate[0] - truth, result.se[0], data["y4"].mean() - truth]
 
 
-def mean_cell(shape: str, size: int, conditional: str, repetitions: int, jobs: int = 1) -> dict[str, float]:
-    found = np.array(repeat(functools.partial(mean_once, shape, size, conditional), repetitions, jobs))
+def mean_cell(
+    shape: str, size: int, conditional: str, repetitions: int, jobs: int = 1, bootstrap: int = 99
+) -> dict[str, float]:
+    found = np.array(repeat(functools.partial(mean_once, shape, size, conditional, bootstrap), repetitions, jobs))
     names = ["coverage", "bias", "mean SE", "bias of observed rows"]
     return dict(zip(names, found.mean(axis=0), strict=True)) | {"SD": found[:, 1].std()}
 
@@ -80,10 +84,10 @@ def truths() -> tuple[float, np.ndarray, np.ndarray]:
     )
 
 
-def others_once(seed: int) -> dict[str, float]:
+def others_once(seed: int, bootstrap: int = 99) -> dict[str, float]:
     rng, (truth, quartiles, heights) = np.random.default_rng(seed), truths()
     data = with_dropout(full_data("skewed", 300, rng), rng).assign(arm=["a", "b"] * 150)
-    model, options = missing.PatternMixture(data, VISITS), {"draws": 3, "bootstrap": 99, "rng": rng}
+    model, options = missing.PatternMixture(data, VISITS), {"draws": 3, "bootstrap": bootstrap, "rng": rng}
     pooled = [each["y4"] for each in model.impute(20, proper=True, rng=rng)]
     y = full_data("skewed", 3000, rng)
     # Clusters of five share much of their first visit.

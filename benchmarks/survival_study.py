@@ -51,7 +51,7 @@ def clustered(name: str, size: int, rng: np.random.Generator) -> survey.Design:
     return survey.Design(frame.assign(w=rng.uniform(1, 3, size)), weights="w", clusters="psu")
 
 
-def coverage_once(name: str, size: int, mechanism: str, seed: int) -> dict[str, float]:
+def coverage_once(name: str, size: int, mechanism: str, bootstrap: int, seed: int) -> dict[str, float]:
     rng, (lifetime, upper, _), discrete = np.random.default_rng(seed), LIFETIMES[name], name == "geometric"
     data = clustered(name, size, rng) if mechanism == "clustered survey" else sample(name, size, rng, mechanism)
     try:
@@ -60,7 +60,7 @@ def coverage_once(name: str, size: int, mechanism: str, seed: int) -> dict[str, 
         return {}
     t = np.arange(5.0) if discrete else np.linspace(0, 0.8, 9)
     pdf, sf = lifetime.pmf(t) if discrete else lifetime.pdf(t), lifetime.sf(t)
-    options = {"bootstrap": 100, "rng": seed}
+    options = {"bootstrap": bootstrap, "rng": seed}
     return {
         "density": covers(fit.band(t, **options), pdf),
         "survival": covers(fit.band(t, of="sf", **options), sf),
@@ -70,8 +70,12 @@ def coverage_once(name: str, size: int, mechanism: str, seed: int) -> dict[str, 
     }
 
 
-def coverage_of(name: str, size: int, mechanism: str, repetitions: int, jobs: int = 1) -> dict[str, float]:
-    results = list(filter(None, repeat(functools.partial(coverage_once, name, size, mechanism), repetitions, jobs)))
+def coverage_of(
+    name: str, size: int, mechanism: str, repetitions: int, jobs: int = 1, bootstrap: int = 100
+) -> dict[str, float]:
+    results = list(
+        filter(None, repeat(functools.partial(coverage_once, name, size, mechanism, bootstrap), repetitions, jobs))
+    )
     rates = {key: 100 * np.mean([result[key] for result in results], axis=0) for key in results[0]}
     return {key: np.mean(rate) for key, rate in rates.items()} | {"density, worst point": rates["density"].min()}
 

@@ -20,7 +20,7 @@ def to_mids(imputations: Imputations) -> Any:
     --------
     >>> import rbridge
     >>> from surveymiss import missing
-    >>> data = {"x": [2, 5, 6, 3], "y": [3, 4, 6, None]}
+    >>> data = {"x": [2, 5, 6, 1, 8, 3], "y": [3, 4, 6, 2, 9, None]}
     >>> completed = missing.PatternMixture(data, "y", given="x").impute(5, proper=True, rng=1)
     >>> list(rbridge.to_mids(completed).rclass)
     ['mids']

@@ -32,7 +32,9 @@ def test_links():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*(only 2 donors|depends on 'triglycerides'):surveymiss.DataWarning")
+@pytest.mark.filterwarnings(
+    "ignore:.*(only 2 donors|range of the donors|depends on 'triglycerides'):surveymiss.DataWarning"
+)
 @pytest.mark.parametrize("vignette", needing_r(sorted(ROOT.glob("vignettes/*.py"))))
 def test_vignettes_print_and_plot(vignette, tmp_path, monkeypatch, capsys, request):
     if "nhanes" in vignette.name:

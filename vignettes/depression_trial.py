@@ -61,4 +61,4 @@ figure.savefig("output/depression_trial.png", dpi=100)
 # At two months, when almost everyone is still there, the therapy lowers the score by about 5 points under every
 # restriction. By month 8 the estimate is still about 4 points, but the intervals hold zero. A clear benefit then
 # would need the therapy's dropouts to be about 3 points better off than their donors. The neighbouring case rests
-# on two donors at month 6, which is why it comes with a warning.
+# on two donors at month 6, which is why it comes with warnings.

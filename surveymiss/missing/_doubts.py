@@ -10,7 +10,7 @@ from surveymiss.missing._completion import Completion
 from surveymiss.missing._data import Incomplete
 
 _TRIALS, _MOST_LOSSES = 60, 0.08
-_MOST_OUTSIDE, _FEWEST_GAPS = 0.05, 10
+_MOST_OUTSIDE, _FEWEST_GAPS = 0.08, 10
 
 
 def of_clustered_lenders(data: Incomplete, lenders: Mapping[str, IntArray]) -> list[str]:

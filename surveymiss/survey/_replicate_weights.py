@@ -1,6 +1,7 @@
 """A fixed set of replicate weights."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -35,6 +36,15 @@ class ReplicateWeights:
         return np.asarray((self.factors if len(units) == len(self.factors) else self.factors[units]).T @ by_unit)
 
     def rank(self, rows: IntArray) -> int:
+        return (
+            self._whole_rank if np.count_nonzero(self.base[rows]) == np.count_nonzero(self.base) else self._rank(rows)
+        )
+
+    @cached_property
+    def _whole_rank(self) -> int:
+        return self._rank(np.arange(len(self.base)))
+
+    def _rank(self, rows: IntArray) -> int:
         lengths = np.sqrt(np.bincount(self.unit_of_row[rows], self.base[rows] ** 2, minlength=len(self.factors)))
         matrix = self.factors[lengths > 0] * lengths[lengths > 0, None]
         if len(matrix) > matrix.shape[1]:

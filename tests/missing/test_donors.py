@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from benchmarks import mixture_study as study
+from benchmarks.common import repeat
 from surveymiss import DataError, DataWarning, missing, survey
 from surveymiss.missing._scan import draw_by_scan
 from surveymiss.missing._tree import Tree, draw_donors
@@ -397,12 +399,12 @@ def test_the_schizophrenia_trials(reference_data):
 @pytest.mark.simulation
 def test_intervals_cover():
     # 60 repetitions give an SE of 2.8 points.
-    found = study.mean_cell("skewed", 200, "adjusted", 60)
+    found = study.mean_cell("skewed", 200, "adjusted", 60, bootstrap=39)
     assert found["coverage"] > 86 and abs(found["bias"]) < 0.5 * found["SD"] < abs(found["bias of observed rows"])
     assert found["mean SE"] == pytest.approx(found["SD"], rel=0.25)
 
 
 @pytest.mark.simulation
 def test_the_other_intervals_cover():
-    rates = pd.DataFrame([study.others_once(seed) for seed in range(12)]).astype(float).mean()
+    rates = pd.DataFrame(repeat(functools.partial(study.others_once, bootstrap=39), 12)).astype(float).mean()
     assert rates.min() >= 0.75 and rates.mean() > 0.87

@@ -52,7 +52,8 @@ def test_nhanes_figures(nhanes):
     np.testing.assert_allclose(fit.quantile(PERCENTILES).estimate, quantiles, atol=5e-6)
 
     # A census of the survey has no V1, which leaves V2 alone.
-    census = survey.Design(nhanes[0].data.assign(f=1), weights="WTINT2YR", fpc="f")
+    with pytest.warns(DataWarning, match="every unit was sampled"):
+        census = survey.Design(nhanes[0].data.assign(f=1), weights="WTINT2YR", fpc="f")
     with pytest.warns(DataWarning):
         v2 = 1000 * survey.integrate(FORMULA, census, nhanes[1]).cdf(AT, variance="fixed_model").se ** 2
     v1 = 1000 * fit.cdf(AT, variance="fixed_model").se ** 2 - v2

@@ -118,11 +118,11 @@ def client():
 
 
 @pytest.mark.xdist_group("cluster")
-@pytest.mark.parametrize("method", ["residual", "ipw", "doubly_robust"])
-def test_a_dask_frame(client, method):
+@pytest.mark.parametrize(("method", "partitions"), [("residual", 10), ("ipw", 2), ("doubly_robust", 3)])
+def test_a_dask_frame(client, method, partitions):
     sample = draw(2400, 1)
     assert_same(
-        *(survey.integrate("y ~ x + g", DESIGN, s, method=method) for s in (dd.from_pandas(sample, 10), sample))
+        *(survey.integrate("y ~ x + g", DESIGN, s, method=method) for s in (dd.from_pandas(sample, partitions), sample))
     )
 
 

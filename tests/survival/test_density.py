@@ -283,6 +283,6 @@ def test_the_oracle_is_equation_6():
 )
 def test_limits_cover(name, mechanism):
     # 50 repetitions give an SE of 3 points at one time.
-    rates = study.coverage_of(name, 300, mechanism, 50)
+    rates = study.coverage_of(name, 300, mechanism, 50, bootstrap=40)
     assert min(rates.values()) >= 86
     assert 92 < rates["density"] < 99

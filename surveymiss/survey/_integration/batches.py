@@ -73,12 +73,14 @@ class _Streamed(_Deferred):
 
 @dataclass(frozen=True)
 class _Distributed(_Deferred):
+    """Here `frame` is a Dask DataFrame's delayed partitions."""
+
     def fold(self, function: Callable[[Any], Summary], merge: Callable[[Summary, Summary], Summary] = add) -> Summary:
         import dask
 
         summarise = dask.delayed(functools.partial(_summarise, (*self.steps, function)))
         merge_all = dask.delayed(functools.partial(_merge_all, merge))
-        tasks = [summarise(partition) for partition in self.frame.to_delayed()]
+        tasks = [summarise(partition) for partition in self.frame]
         while len(tasks) > 1:
             tasks = [merge_all(*tasks[i : i + _MERGED_AT_ONCE]) for i in range(0, len(tasks), _MERGED_AT_ONCE)]
         return cast(Summary, _some(tasks[0].compute()))
@@ -138,7 +140,7 @@ class Source:
         if not self.streams:
             return InMemory(self._sample)
         if not self._is_lazy:
-            return _Distributed(self._sample[list(columns)])
+            return _Distributed(tuple(self._sample[list(columns)].to_delayed()))
         import polars as pl
 
         # by_name takes a name literally, where pl.col would read one like ^x$ as a pattern.

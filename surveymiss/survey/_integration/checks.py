@@ -52,7 +52,7 @@ def check_overlap(survey: pd.DataFrame, weights: FloatArray, profile: Profile) -
             )
 
 
-def check_population(weights: FloatArray, used: IntArray, is_whole: bool) -> None:
+def check_population(weights: FloatArray, used: IntArray, is_whole: bool, sample_size: int) -> None:
     """A propensity needs the survey's weights to stand for the whole population that the sample came from."""
     lost = 1 - weights[used].sum() / weights.sum()
     if not is_whole:
@@ -62,7 +62,7 @@ def check_population(weights: FloatArray, used: IntArray, is_whole: bool) -> Non
             f"The omitted rows have {lost:.0%} of the survey's weight, which makes the propensities too large and "
             "biases the estimate. Impute their covariates; or subset the design, and poststratify it to the population."
         )
-    elif abs(weights[used].mean() - 1) < 0.02:
+    elif abs(weights[used].mean() - 1) < 0.02 and weights.sum() > sample_size:  # or else the fit refuses them
         warn(
             "The survey's weights average 1, so they do not sum to the population's size. The propensities are then "
             "too large and the intervals too narrow. Rescale the weights, unless the survey is a census."

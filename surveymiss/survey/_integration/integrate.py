@@ -143,7 +143,7 @@ def integrate(
         method, model, propensity or "pseudo_likelihood", encoder, profile.complete, summary.tolerance, subsample
     )
     if encoder.z is not None:
-        checks.check_population(design._weights, positions, bool(design._members.all()))
+        checks.check_population(design._weights, positions, bool(design._members.all()), profile.complete)
     models = Models(spec, encoder.rows(frame, np.full(len(frame), np.nan)), weights, batches)
     remarks = [
         f"Omitted {counted(count, 'row')} of {where} with missing values."
