@@ -22,6 +22,7 @@ REPETITIONS = int(os.environ.get("REPETITIONS", 200))
 TRIAL = Path(os.environ.get("SURVEYMISS_REFERENCE_DATA", "."), "smallcell.csv")
 LIFETIMES = {"uniform": stats.uniform(), "bimodal": survival.bimodal}
 SETTING = ["table", "source", "n", "censored_timed", "events_timed"]
+FOUND = ["imputations", "method", "ratio", "ratio_se"]
 
 printed = pd.read_csv(Path(__file__).with_name("printed_ratios.csv"), comment="#")
 printed = printed.melt([*SETTING, "imputations"], var_name="method", value_name="printed").dropna()
@@ -30,7 +31,8 @@ if not TRIAL.exists():
 
 # %% [markdown]
 # Lifetimes are uniform or bimodal on [0, 1], and censoring is uniform on [0, 2]. In Tables 5, 6 and 8 the
-# chance of a known time depends on the event indicator.
+# chance of a known time depends on the event indicator. The lung cancer tables are run with the stated threshold
+# of 4, and with 2.
 
 # %%
 cells = []
@@ -44,15 +46,18 @@ for seed, ((_, source, n, censored, events), rows) in enumerate(printed.groupby(
     }
     if source in LIFETIMES:
         study = survival.simulate_imputations(LIFETIMES[source], stats.uniform(0, 2), n=n, **options)
-    else:
-        arm = pd.read_csv(TRIAL).query("arm == @source")
+        cells.append(rows.merge(study.to_pandas()[FOUND]))
+        continue
+    arm = pd.read_csv(TRIAL).query("arm == @source")
+    for threshold in (4, 2):
+        options["estimator"]["threshold"] = threshold
         study = survival.compare_imputations(arm, time="days", event="died", upper=1400, **options)
-    cells.append(rows.merge(study.to_pandas()[["imputations", "method", "ratio", "ratio_se"]]))
+        cells.append(rows.merge(study.to_pandas()[FOUND]).assign(source=f"lung cancer, threshold {threshold}"))
 both = pd.concat(cells).assign(gap=lambda d: d["ratio"] - d["printed"])
 
 Path("output").mkdir(exist_ok=True)
 both.round(3).to_csv("output/imputation_tables.csv", index=False)
-print(both.query("table in (3, 7, 8) and n in (59, 200) and events_timed < 0.85").round(2).to_string(index=False))
+print(both.query("table == 3 and n == 200 and events_timed < 0.85").round(2).to_string(index=False))
 
 # %% [markdown]
 # The printed ratios have Monte Carlo error too. If theirs is the size of ours, a gap has √2 times our error.
@@ -70,8 +75,8 @@ summary = both.groupby(["table", "source"]).agg(
 print(summary.round(2).to_string())
 
 _, ax = plt.subplots(figsize=(6, 5.5), layout="constrained")
-kinds = both["source"].replace({"A": "lung cancer", "B": "lung cancer"})
-for (kind, rows), colour, marker in zip(both.groupby(kinds), ["#0072B2", "#D55E00", "#009E73"], "os^", strict=False):
+colours = ["#0072B2", "#D55E00", "#009E73", "#CC79A7"]
+for (kind, rows), colour, marker in zip(both.groupby("source"), colours, "os^D", strict=False):
     ax.plot(rows["printed"], rows["ratio"], marker, color=colour, markersize=4, alpha=0.6, label=kind)
 ax.axline((0, 0), slope=1, color="grey", lw=1)
 ax.set(xlabel="printed ratio", ylabel="recomputed ratio", title="Benchmark's error over each imputation method's")
@@ -82,3 +87,6 @@ ax.figure.savefig("output/imputation_tables.png", dpi=120)
 # The conclusions stand. Mean imputation does great harm, and more in larger samples. For a flat density no
 # imputation beats weighting. For a rough one, averaging five hot-deck imputations does, because the average
 # softens the all-or-nothing thresholding.
+#
+# The lung cancer tables do not come out with the stated threshold. Several of the trial's coefficients lie just
+# above it, so the benchmark often drops them, and imputation looks better than printed. With a threshold of 2 they do.

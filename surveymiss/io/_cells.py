@@ -119,8 +119,9 @@ def _find_header(cells: Cells, text: NDArray[Any], filled: BoolArray) -> int:
     is_comment = np.array([text[row][filled[row]][0].startswith("# ") for row in top]) & (
         cells.widths[top] != cells.widths[top[-1]]
     )
+    most = int(counts.max())
     # A row that lacks a single name, as when pandas has written its index, still counts.
-    is_wide = (counts >= max(min(counts.max(), 2), min(counts.max() - 1, 0.75 * counts.max()))) & ~is_comment
+    is_wide = (counts >= max(min(most, 2), min(most - 1, 0.75 * most))) & ~is_comment
     if cells.delimiter and (is_wide & (cells.widths[top] >= np.median(cells.widths[top]))).any():
         is_short = cells.widths[top] < np.median(cells.widths[top])
         has_words = np.array([not any(map(is_number, text[row])) for row in top])

@@ -207,7 +207,7 @@ class GraphModel(Estimators[Method]):
             }
             scores = np.column_stack([np.prod([odds[pattern] for pattern in path], axis=0) for path in paths])
             names, weights, order = [" → ".join(path) for path in paths], self._data.weights[rows], np.argsort(rows)
-            part = {"path": names, "probability": weights @ scores / (weights @ propensity.inverse)}
+            part: dict[str, Any] = {"path": names, "probability": weights @ scores / (weights @ propensity.inverse)}
             if per_row:
                 chances = (scores / propensity.inverse[:, None])[order].ravel()
                 part = {"row": np.repeat(rows[order], len(paths)), "path": names * len(rows), "probability": chances}

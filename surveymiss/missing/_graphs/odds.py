@@ -154,7 +154,7 @@ def _logistic(
             expected = w * odds * rest
             loss, gradient = loss - w @ np.log(rest), gradient + x @ expected
             curvature += (x * (expected * rest)) @ x.T
-        return loss, gradient, curvature
+        return float(loss), gradient, curvature
 
     return minimise(objective, start, size)
 

@@ -94,8 +94,8 @@ def residual_dependence(moments: Moments, names: Sequence[str]) -> tuple[float, 
     for name, column in zip(["the fitted value", *map(repr, names)], moments.thinned[:, 1:-1].T, strict=True):
         ordered = np.sort(column)
         slices = np.unique(ordered[(_SLICES[1:-1] * size).astype(np.intp)]).searchsorted(column)
-        counts = np.bincount(slices * len(overall) + classes, minlength=len(_SLICES) * len(overall))
-        counts = counts.reshape(-1, len(overall)).cumsum(axis=1)
+        cells = np.bincount(slices * len(overall) + classes, minlength=len(_SLICES) * len(overall))
+        counts = cells.reshape(-1, len(overall)).cumsum(axis=1)
         sizes = np.maximum(counts[:, -1:], 1)
         gaps = np.abs(counts / sizes - overall) * (counts[:, -1:] >= 30)
         noise = np.sqrt(overall * (1 - overall).clip(0) / sizes)

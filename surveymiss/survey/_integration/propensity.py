@@ -57,7 +57,8 @@ def fit_propensity(
         linear = survey.z @ theta
         chance = scipy.special.expit(linear)
         curvature = survey.z.T @ (survey.z * (weights * chance * (1 - chance))[:, None])
-        return (weights @ np.logaddexp(0, linear) - totals @ theta, (weights * chance) @ survey.z - totals, curvature)
+        loss = float(weights @ np.logaddexp(0, linear) - totals @ theta)
+        return loss, (weights * chance) @ survey.z - totals, curvature
 
     def calibration(theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         def terms(rows: Rows) -> tuple[float, FloatArray, FloatArray]:
@@ -67,7 +68,7 @@ def fit_propensity(
 
         loss, slope, curvature = sample.fold(terms)
         unsampled = weights @ survey.z - totals
-        return loss + unsampled @ theta, unsampled - slope, curvature
+        return float(loss + unsampled @ theta), unsampled - slope, curvature
 
     start = np.zeros(len(names))
     start[0] = scipy.special.logit(count / weights.sum()) if names[0] == "Intercept" else 0
