@@ -79,7 +79,7 @@ def coverage(repetitions: int, jobs: int = 1) -> pd.DataFrame:
 if __name__ == "__main__":
     from benchmarks import design_coverage
 
-    given = arguments(__doc__, 1000)
+    given = arguments(__doc__, 500)
     show(
         f"Coverage of 95% intervals, {given.repetitions} samples",
         design_coverage.coverage(given.repetitions, given.jobs),

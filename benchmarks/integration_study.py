@@ -127,7 +127,7 @@ def study_cell(model: int, ignorable: bool, size: int, repetitions: int, jobs: i
 
 
 def study(repetitions: int, jobs: int) -> None:
-    count, medians = repetitions // 5, {}
+    count, medians = repetitions // 10, {}
     for ignorable, model, size in itertools.product((True, False), (1, 2, 3, 4), (1_000, 10_000, 20_000)):
         cell = "MAR" if ignorable else "MNAR", f"ξ{model}", size
         table = study_cell(model, ignorable, size, count, jobs)
@@ -138,7 +138,8 @@ def study(repetitions: int, jobs: int) -> None:
 
 def wrong(repetitions: int, jobs: int) -> None:
     methods = ("residual", "ipw", "doubly_robust")
-    show(f"ξ4, MAR, n_B = 20,000, {repetitions} repetitions", study_cell(4, True, 20_000, repetitions, jobs, methods))
+    count = 3 * repetitions // 5
+    show(f"ξ4, MAR, n_B = 20,000, {count} repetitions", study_cell(4, True, 20_000, count, jobs, methods))
 
 
 def self_selected(seed: int, outcome, chance, size: int = 40_000):

@@ -141,7 +141,7 @@ def blockwise(repetitions: int, jobs: int) -> None:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, 200, ("coverage", "logspline", "blockwise"))
+    given = arguments(__doc__, 100, ("coverage", "logspline", "blockwise"))
     from benchmarks import survival_study
 
     for part in given.parts:

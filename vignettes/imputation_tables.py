@@ -89,4 +89,5 @@ ax.figure.savefig("output/imputation_tables.png", dpi=120)
 # softens the all-or-nothing thresholding.
 #
 # The lung cancer tables do not come out with the stated threshold. Several of the trial's coefficients lie just
-# above it, so the benchmark often drops them, and imputation looks better than printed. With a threshold of 2 they do.
+# above it, so the benchmark often drops them, and imputation looks better than printed. With a threshold of 2,
+# Table 7 comes out. Table 8 comes nearer, but still makes imputation look worse than we find it.

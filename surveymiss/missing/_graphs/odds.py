@@ -131,7 +131,7 @@ class Logistic:
             eta = beta @ x
             ratio = w * outcome * np.exp(-eta)
             return (
-                ratio.sum() + w @ eta + beta @ ridge @ beta / 2,
+                float(ratio.sum() + w @ eta + beta @ ridge @ beta / 2),
                 x @ (w - ratio) + ridge @ beta,
                 (x * ratio) @ x.T + ridge,
             )
