@@ -127,7 +127,7 @@ def study_cell(model: int, ignorable: bool, size: int, repetitions: int, jobs: i
 
 
 def study(repetitions: int, jobs: int) -> None:
-    count, medians = repetitions // 10, {}
+    count, medians = repetitions // 2, {}
     for ignorable, model, size in itertools.product((True, False), (1, 2, 3, 4), (1_000, 10_000, 20_000)):
         cell = "MAR" if ignorable else "MNAR", f"ξ{model}", size
         table = study_cell(model, ignorable, size, count, jobs)

@@ -70,7 +70,7 @@ def mean(repetitions: int, jobs: int) -> None:
 
 def compared(repetitions: int, jobs: int) -> None:
     cells = [(*sample, "kernel") for sample in SAMPLES] + [("Gaussian", 200, "gaussian"), ("Gaussian", 50, "adjusted")]
-    show_cells(cells, repetitions // 5, jobs)
+    show_cells(cells, repetitions, jobs)
 
 
 @functools.cache
@@ -111,8 +111,8 @@ def others_once(seed: int, bootstrap: int = 99) -> dict[str, float]:
 
 
 def others(repetitions: int, jobs: int) -> None:
-    table = 100 * pd.DataFrame(repeat(others_once, repetitions // 5, jobs)).astype(float).mean().to_frame("coverage")
-    show(f"Skewed outcomes, n = 300; {repetitions // 5} repetitions", table, 1)
+    table = 100 * pd.DataFrame(repeat(others_once, repetitions, jobs)).astype(float).mean().to_frame("coverage")
+    show(f"Skewed outcomes, n = 300; {repetitions} repetitions", table, 1)
 
 
 if __name__ == "__main__":

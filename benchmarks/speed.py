@@ -1,6 +1,7 @@
 """Speed and memory, each as a ratio to a peer or a baseline that is measured in the same run.
 
-A time is the best of a few runs, on one worker. Each peer's answer is checked against ours.
+A time is the best of a few runs, with n_jobs=1 and each library's own default for threads. The answers of R and of the
+loops are checked against ours.
 `bootstrap` and `mixture` read the reference data. `streaming` writes 4.5 GB to a temporary folder.
 """
 
