@@ -152,7 +152,7 @@ def test_an_ambiguous_file_names_the_keyword_that_settles_it(read, content, mess
         ("a,a\n1,2\n", "repeat"),
         ("a,b\n1,2\n1,2,5\n3,4\n", "unquoted ','"),
         ('a,b\n1,"x\n2,y\n', "not closed"),
-        (gzip.compress(b"a,b\n" * 99)[:-9], "cut short"),
+        (gzip.compress(b"a,b\n" * 99, mtime=0)[:-9], "cut short"),
     ],
 )
 def test_damaged_files(read, content, message):
