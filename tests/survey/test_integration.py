@@ -118,6 +118,18 @@ def test_the_job_vacancies_ipw_variance_is_that_of_chen_li_and_wu(reference_data
     assert np.sqrt(theirs) / 51870 == pytest.approx(0.042077, abs=1e-6)
 
 
+def test_the_job_vacancies_doubly_robust_se_once_the_weights_are_declared_calibrated(reference_data):
+    a, b = (pd.read_csv(reference_data / f"jobs_{name}.csv", dtype={"region": str}) for name in ("jvs", "admin"))
+    design = survey.Design(a, weights="weight", strata="size", population_size=51870)
+    formula, options = "single_shift ~ region + private + nace + size", {"method": "doubly_robust", "model": "logistic"}
+    as_declared, calibrated = (
+        survey.integrate(formula, each, b, **options).mean().se for each in (design, design.calibrate("~ 1", [51870]))
+    )
+    assert calibrated == pytest.approx(0.011654, rel=0.05)
+    # Otherwise the design says that the weights' sum varies, which a mean over a fixed size must count.
+    assert as_declared > 3 * calibrated
+
+
 @given(st.integers(0, 10_000), st.booleans())
 def test_equations_4_16_and_17_as_double_sums(seed, scaled):
     rng = np.random.default_rng(seed)
