@@ -290,7 +290,8 @@ def test_a_subpopulations_se_counts_both_samples():
     a, b = samples()
     expected = b.groupby("g")["y"].agg(lambda y: y.std(ddof=0) / len(y) ** 0.5)
     np.testing.assert_allclose(fit_of(a, b, "y ~ g").mean(by="g").se, expected)
-    assert (fit_of(a, b).mean(by="g").se > fit_of(a, pd.concat([b] * 50)).mean(by="g").se).all()
+    _, larger = samples(sample_size=20_000)
+    assert (fit_of(a, b).mean(by="g").se > fit_of(a, larger).mean(by="g").se).all()
 
 
 def test_a_group_that_few_sample_rows_inform_has_a_note():
@@ -376,6 +377,16 @@ def test_the_warning_fires_under_xi4_and_not_under_xi1(size):
         assert survey.integrate(*study.draw(1, True, size, seed)).diagnostics().fit["residual_dependence"] < 0.2
         with pytest.warns(DataWarning, match="doubly_robust"):
             survey.integrate(*study.draw(4, True, size, seed))
+
+
+def test_the_warning_sees_a_model_that_is_wrong_only_at_the_end_of_a_covariate():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.uniform(size=10_000)})
+    # A shift of one SD in 2% of the rows moves the CDF by 0.38 there, but by only 0.08 in the lowest tenth.
+    frame["y"] = frame["x"] + (frame["x"] < 0.02) + rng.normal(size=len(frame))
+    design = survey.Design(frame[["x"]].head(500).assign(w=100), weights="w")
+    with pytest.warns(DataWarning, match="distribution depends on"):
+        survey.integrate("y ~ x", design, frame)
 
 
 @pytest.mark.parametrize("kind", ["balance", "residuals", "qq", "scale", "leverage"])

@@ -19,7 +19,9 @@ from surveymiss.survey._integration.rows import Rows
 # stray by this many standard errors, so neither a large sample nor a small one sets off the warning alone.
 _PLAIN_DEPENDENCE = 0.15
 _STANDARD_ERRORS = 4.5
-_SLICES = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0])
+_SLICES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+# A gentle curve leaves the line only at the ends, and that is enough to spoil the extreme quantiles.
+_ENDS = np.array([0.02, 0.98])
 _RESIDUAL_SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
@@ -93,14 +95,18 @@ def residual_dependence(moments: Moments, names: Sequence[str]) -> tuple[float, 
     widest = (False, 0.0, "")
     for name, column in zip(["the fitted value", *map(repr, names)], moments.thinned[:, 1:-1].T, strict=True):
         ordered = np.sort(column)
-        slices = np.unique(ordered[(_SLICES[1:-1] * size).astype(np.intp)]).searchsorted(column)
-        cells = np.bincount(slices * len(overall) + classes, minlength=len(_SLICES) * len(overall))
-        counts = cells.reshape(-1, len(overall)).cumsum(axis=1)
-        sizes = np.maximum(counts[:, -1:], 1)
-        gaps = np.abs(counts / sizes - overall) * (counts[:, -1:] >= 30)
-        noise = np.sqrt(overall * (1 - overall).clip(0) / sizes)
-        plain = (gaps > _PLAIN_DEPENDENCE) & (gaps > _STANDARD_ERRORS * noise)
-        widest = max(widest, (bool(plain.any()), float((gaps[plain] if plain.any() else gaps).max()), name))
+        for shares in (_SLICES, _ENDS):
+            slices = np.unique(ordered[(shares * size).astype(np.intp)]).searchsorted(column)
+            cells = np.bincount(slices * len(overall) + classes, minlength=(len(shares) + 1) * len(overall))
+            counts = cells.reshape(-1, len(overall)).cumsum(axis=1)
+            sizes = np.maximum(counts[:, -1:], 1)
+            gaps = np.abs(counts / sizes - overall) * (counts[:, -1:] >= 30)
+            noise = np.sqrt(overall * (1 - overall).clip(0) / sizes)
+            plain = (gaps > _PLAIN_DEPENDENCE) & (gaps > _STANDARD_ERRORS * noise)
+            if plain.any():
+                widest = max(widest, (True, float(gaps[plain].max()), name))
+            elif shares is _SLICES:  # the ends have few rows, so their widest gap is mostly noise
+                widest = max(widest, (False, float(gaps.max()), name))
     return widest[1], widest[2], widest[0]
 
 
