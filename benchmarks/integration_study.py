@@ -3,12 +3,14 @@
 coverage   90% intervals of the residual estimator under MAR, with n_A = n_B = 1,000
 study      RMSE ratios and coverage of five estimators: four populations, MAR and MNAR, three sizes
 wrong      the same for ξ4 under MAR with n_B = 20,000 alone, with more repetitions
+warned     how often the residual estimator warns of its model, under MAR
 robust     the doubly robust estimator when only one of its models is right
 models     the other outcome models and options, each where it is right
 """
 
 import functools
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -127,19 +129,36 @@ def study_cell(model: int, ignorable: bool, size: int, repetitions: int, jobs: i
 
 
 def study(repetitions: int, jobs: int) -> None:
-    count, medians = repetitions // 2, {}
+    count, summaries = repetitions // 2, {}
     for ignorable, model, size in itertools.product((True, False), (1, 2, 3, 4), (1_000, 10_000, 20_000)):
         cell = "MAR" if ignorable else "MNAR", f"ξ{model}", size
         table = study_cell(model, ignorable, size, count, jobs)
         show(f"{cell[1]}, {cell[0]}, n_B = {size:,}, {count} repetitions", table)
-        medians[cell] = table.xs("quantile", level=1).median(axis=1)
-    show("Quantiles: the median over the seven percentiles", pd.DataFrame(medians).T)
+        quantiles = table.xs("quantile", level=1)
+        ratios, covered = quantiles.loc[["RMSE ratio"]], quantiles.loc[["coverage"]]
+        summaries[cell] = pd.concat([ratios.median(axis=1), covered.min(axis=1)])
+    show("Quantiles: the median ratio and the lowest coverage of the seven", pd.DataFrame(summaries).T)
 
 
 def wrong(repetitions: int, jobs: int) -> None:
     methods = ("residual", "ipw", "doubly_robust")
     count = 3 * repetitions // 5
     show(f"ξ4, MAR, n_B = 20,000, {count} repetitions", study_cell(4, True, 20_000, count, jobs, methods))
+
+
+def warned_once(model: int, size: int, seed: int) -> bool:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        survey.integrate(*draw(model, True, size, seed))
+    return any("distribution depends on" in str(each.message) for each in caught)
+
+
+def warned(repetitions: int, jobs: int) -> None:
+    def percent(model: int, size: int) -> float:
+        return 100 * np.mean(repeat(functools.partial(warned_once, model, size), repetitions, jobs))
+
+    table = {size: {f"ξ{model}": percent(model, size) for model in (1, 2, 3, 4)} for size in (1_000, 10_000, 20_000)}
+    show(f"Percentage of fits that warn, by n_B; {repetitions} repetitions", pd.DataFrame(table), 1)
 
 
 def self_selected(seed: int, outcome, chance, size: int = 40_000):
@@ -251,7 +270,7 @@ def models(repetitions: int, jobs: int) -> None:
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (coverage, robust, models, wrong, study)}
+    PARTS = {part.__name__: part for part in (coverage, robust, models, wrong, warned, study)}
     given = arguments(__doc__, 500, tuple(PARTS))
     # Workers must be able to import the functions, and cache the populations, by name.
     from benchmarks import integration_study
