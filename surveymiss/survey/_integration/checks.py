@@ -92,21 +92,25 @@ def residual_dependence(moments: Moments, names: Sequence[str]) -> tuple[float, 
     cuts = np.sort(residuals)[(_RESIDUAL_SHARES * size).astype(np.intp)]
     classes = cuts.searchsorted(residuals)
     overall = np.bincount(classes, minlength=len(cuts) + 1).cumsum() / size
+
+    def widest_gap(column: FloatArray, edges: FloatArray) -> tuple[bool, float]:
+        slices = np.unique(edges).searchsorted(column)
+        cells = np.bincount(slices * len(overall) + classes, minlength=(len(edges) + 1) * len(overall))
+        counts = cells.reshape(-1, len(overall)).cumsum(axis=1)
+        sizes = np.maximum(counts[:, -1:], 1)
+        gaps = np.abs(counts / sizes - overall) * (counts[:, -1:] >= 30)
+        noise = np.sqrt(overall * (1 - overall).clip(0) / sizes)
+        plain = (gaps > _PLAIN_DEPENDENCE) & (gaps > _STANDARD_ERRORS * noise)
+        return bool(plain.any()), float((gaps[plain] if plain.any() else gaps).max())
+
     widest = (False, 0.0, "")
     for name, column in zip(["the fitted value", *map(repr, names)], moments.thinned[:, 1:-1].T, strict=True):
         ordered = np.sort(column)
-        for shares in (_SLICES, _ENDS):
-            slices = np.unique(ordered[(shares * size).astype(np.intp)]).searchsorted(column)
-            cells = np.bincount(slices * len(overall) + classes, minlength=(len(shares) + 1) * len(overall))
-            counts = cells.reshape(-1, len(overall)).cumsum(axis=1)
-            sizes = np.maximum(counts[:, -1:], 1)
-            gaps = np.abs(counts / sizes - overall) * (counts[:, -1:] >= 30)
-            noise = np.sqrt(overall * (1 - overall).clip(0) / sizes)
-            plain = (gaps > _PLAIN_DEPENDENCE) & (gaps > _STANDARD_ERRORS * noise)
-            if plain.any():
-                widest = max(widest, (True, float(gaps[plain].max()), name))
-            elif shares is _SLICES:  # the ends have few rows, so their widest gap is mostly noise
-                widest = max(widest, (False, float(gaps.max()), name))
+        widest = max(widest, (*widest_gap(column, ordered[(_SLICES * size).astype(np.intp)]), name))
+        # The ends have few rows, so a gap there that is not plain is mostly noise.
+        is_plain, gap = widest_gap(column, ordered[(_ENDS * size).astype(np.intp)])
+        if is_plain:
+            widest = max(widest, (True, gap, name))
     return widest[1], widest[2], widest[0]
 
 
