@@ -1,6 +1,7 @@
-"""Pattern graphs: the bias and the coverage of 95% intervals when one of the two models is wrong.
+"""Pattern graphs: the bias and the coverage of 95% intervals.
 
-The graph is 11 → 10, 11 → 01, 11 → 00 and 10 → 00, with a third variable always observed.
+wrong      a mean when one of the two models is wrong, on the graph 11 → 10, 11 → 01, 11 → 00 and 10 → 00
+others     the other estimates, and a tilt, on a tree where both models are right
 """
 
 import functools
@@ -65,9 +66,65 @@ def study(scenario: str, size: int, bootstrap: int, repetitions: int, jobs: int 
     return pd.DataFrame(table, index=METHODS)
 
 
+def wrong(repetitions: int, jobs: int) -> None:
+    tables = {name: study(name, 1000, 99, repetitions, jobs) for name in SCENARIOS}
+    show(f"The mean of b², n = 1,000; {repetitions} repetitions, 5 draws, 99 replicates", pd.concat(tables), 3)
+
+
+def tree(size: int, tilt: float, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A category and a Gaussian. The Gaussian's conditional variance is 1, so a tilt moves its mean by as much."""
+    pattern, g = rng.choice(["11", "10", "01"], size, p=[0.55, 0.25, 0.2]), rng.integers(2, size=size)
+    x = rng.normal(0.5 * g + 0.6 * (pattern == "10"))
+    full = pd.DataFrame({"g": g, "b": rng.normal(x + g + tilt * (pattern == "10")), "x": x})
+    return full, full.mask(np.column_stack([pattern == "01", pattern == "10", np.zeros(size, bool)]))
+
+
+def least_squares(frame, beta):
+    residual = frame["x"] - beta[0] - beta[1] * frame["b"]
+    return np.column_stack([residual, residual * frame["b"]])
+
+
+def variance(frame, weights):
+    return np.cov(frame["b"], aweights=weights, ddof=0).item()
+
+
+@functools.cache
+def tree_truths() -> dict[str, np.ndarray]:
+    full, tilted = (tree(4_000_000, tilt, np.random.default_rng(0))[0] for tilt in (0, 0.5))
+    return {
+        "subpopulations": full.groupby("g")["b"].mean().to_numpy(),
+        "median": full["b"].median(),
+        "CDF": (full["b"] <= 1).mean(),
+        "regression": np.polyfit(full["b"], full["x"], 1)[::-1],
+        "any statistic": full["b"].var(),
+        "tilted mean": tilted["b"].mean(),
+    }
+
+
+def others_once(seed: int, bootstrap: int = 99) -> dict[str, float]:
+    rng = np.random.default_rng([2, seed])
+    # A tilt changes only the missing values, so one sample serves both models.
+    inputs, options = (tree(500, 0, rng)[1], ["g", "b"], "complete"), {"bootstrap": bootstrap, "rng": rng}
+    model, tilted = (missing.GraphModel(*inputs, given="x", tilt=tilt) for tilt in (None, {"b": 0.5}))
+    results = {
+        "subpopulations": model.mean("b", by="g", draws=5, **options),
+        "median": model.quantile("b", 0.5, draws=5, **options),
+        "CDF": model.cdf("b", 1, draws=5, **options),
+        "regression": model.solve(least_squares, [0, 0], draws=5, **options),
+        "any statistic": model.estimate(variance, **options),
+        "tilted mean": tilted.mean("b", draws=5, **options),
+    }
+    return {name: covers(result, tree_truths()[name]).mean() for name, result in results.items()}
+
+
+def others(repetitions: int, jobs: int) -> None:
+    table = 100 * pd.DataFrame(repeat(others_once, repetitions, jobs)).mean().to_frame("coverage")
+    show(f"n = 500; {repetitions} repetitions, 5 draws, 99 replicates", table, 1)
+
+
 if __name__ == "__main__":
-    given = arguments(__doc__, 400)
+    given = arguments(__doc__, 400, ("wrong", "others"))
     from benchmarks import graph_study
 
-    tables = {name: graph_study.study(name, 1000, 99, given.repetitions, given.jobs) for name in SCENARIOS}
-    show(f"The mean of b², n = 1,000; {given.repetitions} repetitions, 5 draws, 99 replicates", pd.concat(tables), 3)
+    for part in given.parts:
+        getattr(graph_study, part)(given.repetitions, given.jobs)
