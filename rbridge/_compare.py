@@ -3,8 +3,8 @@
 import numpy as np
 
 from surveymiss import DataError, Estimate
-from surveymiss._core.hypotheses import HypothesisTest
 from surveymiss._core.report import Report, keys_beside
+from surveymiss._inference.hypotheses import HypothesisTest
 
 _OF_ESTIMATES = ("estimate", "se", "lower", "upper", "deff")
 _OF_TESTS = ("statistic", "numerator_df", "df", "p_value")

@@ -12,10 +12,10 @@ from surveymiss import DataError, Estimate
 from surveymiss._core.columns import to_factor
 from surveymiss._core.formulas import Terms, split_formula, variables_of
 from surveymiss._core.frames import Table
-from surveymiss._core.hypotheses import HypothesisTest
 from surveymiss._core.options import check_choice
 from surveymiss._core.quantities import Quantity, with_constant
 from surveymiss._core.types import FloatArray, Frame, IntArray
+from surveymiss._inference.hypotheses import HypothesisTest
 
 
 class RegressionMirror(Estimate):

@@ -7,8 +7,8 @@ import numpy as np
 from rbridge._session import numbers, session
 from rbridge._subpopulations import Summand, Twin, TwinGroups, share_settings
 from surveymiss import Estimate
-from surveymiss._core.hypotheses import HypothesisTest
 from surveymiss._core.options import as_names, check_choice
+from surveymiss._inference.hypotheses import HypothesisTest
 
 
 class TableMirror(Estimate):

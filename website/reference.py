@@ -9,7 +9,7 @@ MODULES = ("surveymiss", *(f"surveymiss.{part}" for part in ("survey", "survival
 # Users meet these only as results, so their methods are public and their homes and constructors are not.
 RESULTS = {
     "Report": "surveymiss._core.report",
-    "HypothesisTest": "surveymiss._core.hypotheses",
+    "HypothesisTest": "surveymiss._inference.hypotheses",
     "CrossTable": "surveymiss.survey._estimators.tables",
     "SurveyRegression": "surveymiss.survey._estimators.regression.result",
     "Integration": "surveymiss.survey._integration.fit",

@@ -15,8 +15,8 @@ from surveymiss._core.frames import Table
 from surveymiss._core.groups import Groups, group_rows
 from surveymiss._core.limits import MODEL_COLUMNS, check_limit
 from surveymiss._core.options import as_names
-from surveymiss._core.resampling import Resampler, RowResampler, Sample, as_sample
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
+from surveymiss._inference.resampling import Resampler, RowResampler, Sample, as_sample
 from surveymiss.missing._codebook import Codebook
 from surveymiss.missing._conditionals.support import Bounds, Support, read_bounds
 

@@ -5,11 +5,11 @@ from typing import Any, Generic, TypeVar
 
 from numpy.typing import ArrayLike
 
-from surveymiss._core.estimate import Estimate
-from surveymiss._core.imputations import Imputations
 from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.options import as_points, as_probabilities, check_count
 from surveymiss._core.types import FloatArray, Frame, Names, Seed
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.imputations import Imputations
 from surveymiss.missing._analysis import estimands
 from surveymiss.missing._analysis.estimands import Outcome
 from surveymiss.missing._analysis.regression import Family, Regression, Regressor

@@ -11,15 +11,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from surveymiss._core.errors import DataError, warn
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.options import check_choice, check_count, check_level, refuse_unused
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.report import Immutable
-from surveymiss._core.resampling import Resampler, Statistic, check_replicates
-from surveymiss._core.skewness import TOO_SKEWED
 from surveymiss._core.slow import watched_map
 from surveymiss._core.types import FloatArray, IntArray, Seed
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.resampling import Resampler, Statistic, check_replicates
+from surveymiss._inference.skewness import TOO_SKEWED
 from surveymiss.missing import _checks
 from surveymiss.missing._analysis.estimands import Estimand
 from surveymiss.missing._analysis.pool import p_values

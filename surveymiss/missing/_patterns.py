@@ -9,8 +9,8 @@ from surveymiss._core.errors import DataError
 from surveymiss._core.options import as_names
 from surveymiss._core.plotting import axes, colour, label_axes, literal
 from surveymiss._core.report import Report
-from surveymiss._core.resampling import as_sample
 from surveymiss._core.types import Frame, Names
+from surveymiss._inference.resampling import as_sample
 from surveymiss.missing._data import observes, split_by_pattern
 
 if TYPE_CHECKING:

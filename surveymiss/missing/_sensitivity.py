@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from surveymiss._core.errors import DataError, quiet, warn
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.limits import SCENARIOS, check_limit
 from surveymiss._core.options import as_generator, as_points, check_choice, refuse_unused
 from surveymiss._core.plotting import axes, label_axes, line_style, literal, plot_estimates
 from surveymiss._core.report import Report, keys_beside
-from surveymiss._core.sensitivity import Tilt, Tiltable
 from surveymiss._core.types import Seed
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.sensitivity import Tilt, Tiltable
 from surveymiss.missing._donors.model import PatternMixture
 from surveymiss.missing._donors.restrictions import Nearest
 from surveymiss.missing._donors.shifts import describe_carrying, describe_leaving, leaves

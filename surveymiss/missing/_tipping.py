@@ -8,8 +8,8 @@ import numpy as np
 from surveymiss._core.errors import DataError
 from surveymiss._core.plotting import axes, colour, label_axes
 from surveymiss._core.report import Report, frozen
-from surveymiss._core.sensitivity import Tiltable
 from surveymiss._core.types import FloatArray
+from surveymiss._inference.sensitivity import Tiltable
 from surveymiss.missing._donors.model import PatternMixture
 from surveymiss.missing._graphs.model import GraphModel
 from surveymiss.missing._sensitivity import Estimator, Sensitivity, sensitivity

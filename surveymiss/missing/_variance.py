@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 
 from surveymiss._core.errors import DataError, quiet, warn
-from surveymiss._core.estimate import critical_values
 from surveymiss._core.parallel import spawn_seeds
-from surveymiss._core.resampling import Replicates, Resampler, Statistic, resample
 from surveymiss._core.slow import watched_map
 from surveymiss._core.types import FloatArray, IntArray, Seed
+from surveymiss._inference.estimate import critical_values
+from surveymiss._inference.resampling import Replicates, Resampler, Statistic, resample
 from surveymiss.missing._analysis.pool import pooled_covariance, rubins_rules
 
 Variance = Literal["bootstrap", "jackknife", "rubin"]

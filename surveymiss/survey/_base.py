@@ -12,8 +12,8 @@ from surveymiss._core.errors import DataError, counted, listed, rows_where, warn
 from surveymiss._core.formulas import split_formula, variables_of
 from surveymiss._core.options import as_names
 from surveymiss._core.report import Immutable
-from surveymiss._core.resampling import Sample
 from surveymiss._core.types import FloatArray, Frame, Names
+from surveymiss._inference.resampling import Sample
 from surveymiss.survey._describing import DescriptiveMethods
 from surveymiss.survey._designs import adjustments, derived
 from surveymiss.survey._designs.calibration import Distance, DistanceName, calibration

@@ -4,12 +4,12 @@ import math
 
 from numpy.typing import ArrayLike
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.options import as_points, as_probabilities
 from surveymiss._core.types import MissingRule, Names
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import DegreesOfFreedom, ShareInterval
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators import means, moments, quantiles, ratios, shares
-from surveymiss.survey._estimators.intervals import DegreesOfFreedom, ShareInterval
 from surveymiss.survey._estimators.quantile_rules import QuantileRule
 from surveymiss.survey._estimators.quantiles import QuantileCentre
 from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, DesignEffect

@@ -2,17 +2,17 @@
 
 import math
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.options import as_names, refuse_unused
 from surveymiss._core.types import MissingRule, Names, Seed
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import DegreesOfFreedom
+from surveymiss._models.families import FamilyName
 from surveymiss.survey._designs.conversion import replicated
 from surveymiss.survey._designs.replication import Replication
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators import custom, moments, tables
 from surveymiss.survey._estimators.custom import WeightedFunction
-from surveymiss.survey._estimators.intervals import DegreesOfFreedom
 from surveymiss.survey._estimators.regression import result
-from surveymiss.survey._estimators.regression.families import FamilyName
 from surveymiss.survey._estimators.regression.result import RegressionDf, SurveyRegression
 from surveymiss.survey._estimators.tables import CrossTable
 from surveymiss.survey._estimators.tabulation import Columns, CommonOptions

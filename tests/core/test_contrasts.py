@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from surveymiss import DataError, Estimate
-from surveymiss._core.contrasts import term_of
+from surveymiss._inference.contrasts import term_of
 
 ROOT = np.random.default_rng(0).normal(size=(4, 4)) / 10
 COVARIANCE = ROOT @ ROOT.T

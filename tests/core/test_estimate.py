@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from surveymiss import Estimate
-from surveymiss._core.estimate import critical_values
+from surveymiss._inference.estimate import critical_values
 
 LABELS = ["<script>x</script>", r"$\broken{ and $5", "_hidden"]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from surveymiss import DataError, DataWarning
-from surveymiss._core.resampling import RowResampler, resample
+from surveymiss._inference.resampling import RowResampler, resample
 
 VALUES = np.random.default_rng(0).normal(size=40)
 MEAN = np.array([VALUES.mean()])

@@ -14,9 +14,9 @@ from surveymiss._core.errors import DataError, listed, warn
 from surveymiss._core.groups import Groups
 from surveymiss._core.limits import CELLS_IN_MEMORY, MODEL_COLUMNS, check_limit
 from surveymiss._core.options import as_names
-from surveymiss._core.skewness import has_skewed_terms
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
 from surveymiss._core.weighted import weighted_cdf, weighted_quantile
+from surveymiss._inference.skewness import has_skewed_terms
 from surveymiss.missing._completion import Completion
 from surveymiss.missing._data import Incomplete
 

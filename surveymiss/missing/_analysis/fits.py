@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from surveymiss._core.errors import DataError, listed
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.limits import MODEL_COLUMNS
 from surveymiss._core.options import refuse_unused
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
+from surveymiss._inference.estimate import Estimate
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymiss._core.errors import DataError
-from surveymiss._core.estimate import Estimate, critical_values
-from surveymiss._core.hypotheses import t_p_value
 from surveymiss._core.options import check_level
 from surveymiss._core.types import FloatArray
+from surveymiss._inference.estimate import Estimate, critical_values
+from surveymiss._inference.hypotheses import t_p_value
 from surveymiss.missing._analysis.fits import read_fits
 
 

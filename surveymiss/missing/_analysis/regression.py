@@ -9,12 +9,12 @@ import pandas as pd
 import scipy
 
 from surveymiss._core.errors import DataError, listed, suggestion
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.formulas import Terms, split_formula, term_factors, variables_of
 from surveymiss._core.linear import refuse_collinear, triangular_factor
-from surveymiss._core.newton import minimise
 from surveymiss._core.options import check_choice
 from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss._inference.estimate import Estimate
+from surveymiss._models.solver import minimise
 from surveymiss.missing._analysis.estimands import Estimand
 from surveymiss.missing._completion import Completion
 from surveymiss.missing._data import Incomplete

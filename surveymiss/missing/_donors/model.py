@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from surveymiss._core.errors import DataError, counted, warn
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.options import check_choice, refuse_unused
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.report import Report, keys_beside
-from surveymiss._core.resampling import Resampler
 from surveymiss._core.types import FloatArray, Frame, IntArray, Names, Seed
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.resampling import Resampler
 from surveymiss.missing import _checks
 from surveymiss.missing._analysis.estimands import Estimand, ModelGroups
 from surveymiss.missing._completion import Completion, CompletionRequest

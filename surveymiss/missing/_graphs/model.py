@@ -12,9 +12,9 @@ from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.options import check_choice, refuse_unused
 from surveymiss._core.plotting import label_axes
 from surveymiss._core.report import Report, keys_beside
-from surveymiss._core.resampling import Resampler
 from surveymiss._core.types import FloatArray, Frame, IntArray, Names
 from surveymiss._core.weighted import effective_size
+from surveymiss._inference.resampling import Resampler
 from surveymiss.missing import _checks
 from surveymiss.missing._analysis.estimands import Estimand
 from surveymiss.missing._completion import Completion, CompletionRequest

@@ -14,9 +14,9 @@ import numpy as np
 import scipy
 
 from surveymiss._core.groups import dense_codes
-from surveymiss._core.newton import minimise
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._core.weighted import effective_size
+from surveymiss._models.solver import minimise
 from surveymiss.missing._codebook import Codebook, Variables
 from surveymiss.missing._conditionals.densities import cells
 

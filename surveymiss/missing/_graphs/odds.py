@@ -13,8 +13,8 @@ from surveymiss._core.formulas import Terms, restricted_to
 from surveymiss._core.learners import seeded_copy
 from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.linear import independent_columns, triangular_factor
-from surveymiss._core.newton import Minimum, minimise
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss._models.solver import Minimum, minimise
 from surveymiss.missing._codebook import Codebook, Variables
 
 Function = Callable[[FloatArray], FloatArray]

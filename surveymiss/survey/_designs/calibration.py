@@ -15,9 +15,9 @@ from surveymiss._core.errors import DataError, listed, refuse_rows, suggestion
 from surveymiss._core.formulas import Terms, split_formula, variables_of
 from surveymiss._core.frames import Table
 from surveymiss._core.linear import refuse_collinear, triangular_factor
-from surveymiss._core.newton import minimise
 from surveymiss._core.options import as_points, check_choice
 from surveymiss._core.types import FloatArray
+from surveymiss._models.solver import minimise
 from surveymiss.survey._designs.adjustments import Projection
 
 DistanceName = Literal["linear", "raking", "logit"]

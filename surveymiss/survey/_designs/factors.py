@@ -12,7 +12,7 @@ from surveymiss._core.errors import listed, refuse_rows, warn
 from surveymiss._core.frames import ALL, Table
 from surveymiss._core.parallel import thread_map
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
-from surveymiss.survey._designs.protocol import BLOCK_CELLS
+from surveymiss._inference.protocol import BLOCK_CELLS
 
 # Shorter columns are not worth a thread each, and are cheaper to multiply as one matrix.
 _LONG_COLUMN = 20_000

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from surveymiss._core.columns import compact
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
-from surveymiss.survey._designs.protocol import Domains
+from surveymiss._inference.protocol import Domains
 from surveymiss.survey._designs.stages import LonelyRule, Stage
 
 

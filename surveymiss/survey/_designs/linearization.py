@@ -11,6 +11,7 @@ import scipy
 from surveymiss._core import limits
 from surveymiss._core.linear import dense
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
+from surveymiss._inference.protocol import BLOCK_CELLS, Domains, SamplingError, Statistic
 from surveymiss.survey._designs.adjustments import Adjustment, Projection
 from surveymiss.survey._designs.bootstrap import (
     DesignBootstrap,
@@ -20,7 +21,6 @@ from surveymiss.survey._designs.bootstrap import (
     linearized_bootstrap,
 )
 from surveymiss.survey._designs.kernel import StageKernel
-from surveymiss.survey._designs.protocol import BLOCK_CELLS, Domains, SamplingError, Statistic
 from surveymiss.survey._designs.stages import LonelyRule, Stage
 
 # With fewer domains than this, a calibration's residuals are cheaper to form than to expand.

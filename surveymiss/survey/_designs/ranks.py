@@ -7,7 +7,7 @@ import numpy as np
 from surveymiss._core.columns import compact
 from surveymiss._core.linear import independent_columns, merge_factors
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
-from surveymiss.survey._designs.protocol import BLOCK_CELLS, Domains
+from surveymiss._inference.protocol import BLOCK_CELLS, Domains
 from surveymiss.survey._designs.replicate_weights import ReplicateWeights
 
 # R's degf finds the rank with this tolerance.

@@ -10,10 +10,10 @@ import scipy
 from surveymiss._core.errors import DataError
 from surveymiss._core.frames import ALL
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss._inference.protocol import BLOCK_CELLS, Domains
 from surveymiss.survey._designs.adjustments import Rescaling, Reweighting
 from surveymiss.survey._designs.balanced import check_size
 from surveymiss.survey._designs.factors import FactorMatrix, HeldFactors
-from surveymiss.survey._designs.protocol import BLOCK_CELLS, Domains
 
 
 class AdjustedFactors(FactorMatrix):

@@ -9,9 +9,9 @@ import numpy as np
 from surveymiss._core import limits
 from surveymiss._core.errors import warn
 from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss._inference.protocol import Domains, SamplingError, Statistic
 from surveymiss.survey._designs.adjustments import Adjustment
 from surveymiss.survey._designs.bootstrap import DesignBootstrap, replicate_bootstrap
-from surveymiss.survey._designs.protocol import Domains, SamplingError, Statistic
 from surveymiss.survey._designs.ranks import DomainFactors
 from surveymiss.survey._designs.replicate_weights import ReplicateWeights
 

@@ -10,12 +10,12 @@ import numpy as np
 from surveymiss._core.errors import DataError, refuse_rows, rows_where, warn
 from surveymiss._core.frames import Table
 from surveymiss._core.report import frozen
-from surveymiss._core.resampling import Sample
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
+from surveymiss._inference.protocol import Domains, ReplicateSource
+from surveymiss._inference.resampling import Sample
 from surveymiss.survey._designs.adjustments import Adjustment, Rescaling
 from surveymiss.survey._designs.bootstrap import DesignBootstrap, RestrictedResampler
 from surveymiss.survey._designs.linearization import Linearization
-from surveymiss.survey._designs.protocol import Domains, ReplicateSource
 from surveymiss.survey._designs.replication import Replication
 
 Step = tuple[str, dict[str, Any]]

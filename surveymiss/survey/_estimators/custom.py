@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from surveymiss._core.errors import DataError
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.types import FloatArray, Frame
-from surveymiss.survey._designs.protocol import ReplicateSource
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import wald_limits
+from surveymiss._inference.protocol import ReplicateSource
 from surveymiss.survey._designs.replication import Replication
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.intervals import wald_limits
 from surveymiss.survey._estimators.tabulation import CommonOptions, Tabulation
 
 WeightedFunction = Callable[[Frame, FloatArray], Any]

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from surveymiss._core.hypotheses import wald_f, wald_statistic
 from surveymiss._core.types import FloatArray
+from surveymiss._inference.hypotheses import wald_f, wald_statistic
 
 IndependenceTest = Literal["rao_scott", "chi_square", "wald", "adjusted_wald"]
 # The statistic, and its numerator's and denominator's degrees of freedom.

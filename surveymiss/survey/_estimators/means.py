@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.types import FloatArray
-from surveymiss.survey._designs.protocol import ReplicateSource, Statistic
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.protocol import ReplicateSource, Statistic
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Tabulation
 

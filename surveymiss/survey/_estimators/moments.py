@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 
 from surveymiss._core.errors import DataError
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.types import FloatArray
-from surveymiss.survey._designs.protocol import ReplicateSource, Stacked, Statistic
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import Draft
+from surveymiss._inference.protocol import ReplicateSource, Stacked, Statistic
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.intervals import Draft
 from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Tabulation
 
 # With its squared influence spread over fewer rows than this, in effect, a standard error is mostly chance.

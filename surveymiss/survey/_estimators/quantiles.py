@@ -4,11 +4,11 @@ from typing import Literal
 
 import numpy as np
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.options import check_choice
 from surveymiss._core.types import FloatArray
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import woodruff_limits
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.intervals import woodruff_limits
 from surveymiss.survey._estimators.quantile_rules import QuantileFunction, QuantileRule
 from surveymiss.survey._estimators.shares import Shares
 from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Tabulation

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.types import FloatArray
-from surveymiss.survey._designs.protocol import ReplicateSource, Stacked
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import wald_limits
+from surveymiss._inference.protocol import ReplicateSource, Stacked
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.intervals import wald_limits
 from surveymiss.survey._estimators.means import Total
 from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Tabulation
 

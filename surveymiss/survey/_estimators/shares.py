@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from surveymiss._core import limits
 from surveymiss._core.columns import Factor, refuse_measurements_as_text
 from surveymiss._core.errors import DataError
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.frames import Table
 from surveymiss._core.groups import level_keys
 from surveymiss._core.options import check_choice
 from surveymiss._core.types import FloatArray
-from surveymiss.survey._designs.protocol import ReplicateSource
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import DegreesOfFreedom, ShareInterval, share_limits
+from surveymiss._inference.protocol import ReplicateSource
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.intervals import DegreesOfFreedom, ShareInterval, share_limits
 from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Points, Tabulation
 
 

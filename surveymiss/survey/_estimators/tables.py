@@ -9,15 +9,15 @@ import numpy as np
 from surveymiss._core import limits
 from surveymiss._core.columns import Factor
 from surveymiss._core.errors import DataError
-from surveymiss._core.estimate import Estimate
-from surveymiss._core.hypotheses import HypothesisTest, f_p_value
 from surveymiss._core.options import as_names, check_choice, refuse_unused
 from surveymiss._core.plotting import axes, colour, label_axes, literal
 from surveymiss._core.report import formatted
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.hypotheses import HypothesisTest, f_p_value
+from surveymiss._inference.intervals import DegreesOfFreedom, ShareInterval, wald_limits
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators import independence
 from surveymiss.survey._estimators.independence import IndependenceTest
-from surveymiss.survey._estimators.intervals import DegreesOfFreedom, ShareInterval, wald_limits
 from surveymiss.survey._estimators.shares import Shares, levels_of, share_df, share_estimate
 from surveymiss.survey._estimators.tabulation import CommonOptions, Tabulation
 

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surveymiss._core.errors import DataError, counted, refuse_rows, warn
-from surveymiss._core.estimate import NORMAL_INTERVALS, Estimate
 from surveymiss._core.groups import column_keys, cross_factors
 from surveymiss._core.options import as_names, check_choice, check_level
-from surveymiss._core.skewness import TOO_SKEWED, has_skewed_terms
 from surveymiss._core.types import BoolArray, FloatArray, MissingRule, Names
-from surveymiss.survey._designs.protocol import Domains, Stacked, Statistic
+from surveymiss._inference.estimate import NORMAL_INTERVALS, Estimate
+from surveymiss._inference.intervals import DegreesOfFreedom, Draft, check_df, wald_limits
+from surveymiss._inference.protocol import Domains, Stacked, Statistic
+from surveymiss._inference.skewness import TOO_SKEWED, has_skewed_terms
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._designs.stages import is_census
-from surveymiss.survey._estimators.intervals import DegreesOfFreedom, Draft, check_df, wald_limits
 
 DesignEffect = bool | Literal["replace"]
 Points = Mapping[str, Any]

@@ -10,13 +10,13 @@ import scipy
 
 from surveymiss._core.columns import kind_of, to_factor, to_numbers
 from surveymiss._core.errors import DataError, listed, quiet, refuse_rows, warn
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.formulas import restricted_to
 from surveymiss._core.options import as_names, check_level
 from surveymiss._core.plotting import axes, colour, label_axes, literal, marker
 from surveymiss._core.report import Report
-from surveymiss._core.resampling import critical_value
 from surveymiss._core.types import FloatArray, Names
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.resampling import critical_value
 from surveymiss.survey._designs.population import PopulationReference
 from surveymiss.survey._integration import checks, estimands
 from surveymiss.survey._integration.inference import Inference

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from surveymiss._core.resampling import Replicates, Resampler, resample
 from surveymiss._core.types import FloatArray, IntArray, Seed
+from surveymiss._inference.resampling import Replicates, Resampler, resample
 from surveymiss.survey._integration.joined import Joined
 from surveymiss.survey._integration.methods.targets import Subpopulations, Targets
 from surveymiss.survey._integration.methods.weighting import outcome_values

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymiss._core.errors import DataError, counted, listed, quiet, warn
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.options import as_generator, as_points, as_probabilities, check_choice
 from surveymiss._core.types import FloatArray
-from surveymiss.survey._estimators.intervals import share_limits, wald_limits, woodruff_limits
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import share_limits, wald_limits, woodruff_limits
 from surveymiss.survey._integration import checks
 from surveymiss.survey._integration.inference import Inference
 from surveymiss.survey._integration.joined import Joined

@@ -8,12 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from surveymiss._core.errors import counted
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.plotting import axes, colour, label_axes
 from surveymiss._core.report import Immutable, Report
-from surveymiss._core.sensitivity import Tilt
 from surveymiss._core.types import FloatArray, Names, Seed
-from surveymiss.survey._estimators.intervals import DegreesOfFreedom
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.intervals import DegreesOfFreedom
+from surveymiss._inference.sensitivity import Tilt
 from surveymiss.survey._integration import checks, coefficients, estimands, weighted_sample
 from surveymiss.survey._integration.benchmarks import BenchmarkCheck
 from surveymiss.survey._integration.bootstrap import Resampling

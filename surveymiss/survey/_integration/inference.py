@@ -7,9 +7,9 @@ import numpy as np
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.options import as_names, check_choice, check_count, check_level, refuse_unused
-from surveymiss._core.skewness import TOO_SKEWED, is_too_skewed
 from surveymiss._core.types import FloatArray, IntArray, Names, Seed
-from surveymiss.survey._estimators.intervals import DegreesOfFreedom, Draft, check_df
+from surveymiss._inference.intervals import DegreesOfFreedom, Draft, check_df
+from surveymiss._inference.skewness import TOO_SKEWED, is_too_skewed
 from surveymiss.survey._integration import subpopulations
 from surveymiss.survey._integration.bootstrap import Resampling, bootstrap_estimates
 from surveymiss.survey._integration.joined import Joined

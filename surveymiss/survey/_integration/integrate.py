@@ -7,8 +7,8 @@ import numpy as np
 from surveymiss._core.errors import DataError
 from surveymiss._core.formulas import split_formula
 from surveymiss._core.options import check_choice, check_count, refuse_unused
-from surveymiss._core.sensitivity import Tilt
 from surveymiss._core.types import Frame, MissingRule, Seed
+from surveymiss._inference.sensitivity import Tilt
 from surveymiss.survey._base import BaseDesign
 from surveymiss.survey._designs.population import Population
 from surveymiss.survey._integration import checks

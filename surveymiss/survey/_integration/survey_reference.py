@@ -6,9 +6,9 @@ import numpy as np
 
 from surveymiss._core.frames import Table
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss._inference.protocol import Domains, ReplicateSource
 from surveymiss.survey._base import BaseDesign, sample_of
 from surveymiss.survey._designs.bootstrap import DesignBootstrap
-from surveymiss.survey._designs.protocol import Domains, ReplicateSource
 
 
 class SurveyReference:

@@ -7,10 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from surveymiss._core.errors import DataError, counted, warn
-from surveymiss._core.imputations import Imputations
 from surveymiss._core.options import as_generator, check_choice, refuse_unused
-from surveymiss._core.resampling import as_sample
 from surveymiss._core.types import Frame, Names, Seed
+from surveymiss._inference.imputations import Imputations
+from surveymiss._inference.resampling import as_sample
 from surveymiss.survival._data.availability import Missingness, check_overlap, choose_missingness
 from surveymiss.survival._data.entry import describe_entry
 from surveymiss.survival._data.impute import IMPUTER_NAMES, Imputer, check_imputer, completed

@@ -8,8 +8,8 @@ import scipy
 
 from surveymiss._core.errors import DataError, counted, refuse_rows, warn
 from surveymiss._core.linear import independent_columns, triangular_factor
-from surveymiss._core.newton import minimise
 from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss._models.solver import minimise
 from surveymiss.survival._data.lifetimes import Cohort, Lifetimes
 from surveymiss.survival._data.masses import Censoring, availability_by_event, event_probabilities
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from surveymiss._core.errors import DataError, counted, refuse_rows
-from surveymiss._core.imputations import Imputations
 from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.options import as_generator, check_choice, check_count
-from surveymiss._core.resampling import as_sample, perturbed_weights
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names, Seed
+from surveymiss._inference.imputations import Imputations
+from surveymiss._inference.resampling import as_sample, perturbed_weights
 from surveymiss.survival._data.availability import chances
 from surveymiss.survival._data.lifetimes import DAY, Cohort, Lifetimes
 from surveymiss.survival._data.masses import event_probabilities

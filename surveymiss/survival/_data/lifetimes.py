@@ -10,8 +10,8 @@ import pandas as pd
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.groups import Groups
-from surveymiss._core.resampling import Replicates, Resampler, RowResampler, Sample, resample
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
+from surveymiss._inference.resampling import Replicates, Resampler, RowResampler, Sample, resample
 
 OfWeights = Callable[[FloatArray], FloatArray]
 

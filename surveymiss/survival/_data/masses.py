@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 
 from surveymiss._core.errors import DataError
-from surveymiss._core.newton import minimise
 from surveymiss._core.types import FloatArray
+from surveymiss._models.solver import minimise
 
 Censoring = Literal["product_limit", "nelson_aalen"]
 

@@ -12,8 +12,8 @@ from surveymiss._core.formulas import Terms, split_formula, variables_of
 from surveymiss._core.frames import Table
 from surveymiss._core.groups import group_rows
 from surveymiss._core.options import as_names
-from surveymiss._core.resampling import Sample
 from surveymiss._core.types import BoolArray, FloatArray, Names
+from surveymiss._inference.resampling import Sample
 from surveymiss.survival._data.lifetimes import DAY, Cohort, Lifetimes, as_times
 from surveymiss.survival._data.ordering import in_order, tied
 

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss._inference.estimate import Estimate
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._data.entry import AFTER_A_BREAK, is_after_break
 from surveymiss.survival._results.curve import QUANTITIES, Curve, Quantity

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymiss._core.errors import DataError, listed
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.options import as_points, as_probabilities, check_choice, check_level
 from surveymiss._core.plotting import axes
 from surveymiss._core.report import Report, frozen, keys_beside
 from surveymiss._core.types import FloatArray, Seed
+from surveymiss._inference.estimate import Estimate
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._data.masses import Censoring
 from surveymiss.survival._data.weighting import EventWeights

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.plotting import colour, label_axes, line_style, literal, marker
 from surveymiss._core.types import FloatArray
+from surveymiss._inference.estimate import Estimate
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._data.lifetimes import Lifetimes
 from surveymiss.survival._data.product_limit import ProductLimit

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from surveymiss._core.estimate import critical_values
 from surveymiss._core.options import as_generator
-from surveymiss._core.resampling import Replicates, critical_value
 from surveymiss._core.types import FloatArray, IntArray, Seed
+from surveymiss._inference.estimate import critical_values
+from surveymiss._inference.resampling import Replicates, critical_value
 
 _GAUSSIAN_DRAWS = 10_000
 

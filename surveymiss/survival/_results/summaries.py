@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import scipy
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.options import as_generator, refuse_unused
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss._inference.estimate import Estimate
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._data.availability import Missingness
 from surveymiss.survival._data.entry import AFTER_A_BREAK, is_after_break

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surveymiss._core.estimate import Estimate
 from surveymiss._core.options import check_choice, check_level
 from surveymiss._core.types import FloatArray, Seed
+from surveymiss._inference.estimate import Estimate
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._results.curve import Quantity
 from surveymiss.survival._results.fit import LifetimeFit

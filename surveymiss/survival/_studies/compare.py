@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from surveymiss._core.errors import DataError, counted, refuse_rows, suggestion
-from surveymiss._core.imputations import Imputations
 from surveymiss._core.options import check_choice, check_count, refuse_unused
 from surveymiss._core.types import BoolArray, FloatArray, Frame, MissingRule, Names, Seed
+from surveymiss._inference.imputations import Imputations
 from surveymiss.survival._data.analysis import analyse
 from surveymiss.survival._data.axis import Axis
 from surveymiss.survival._data.interval import axes_to, check_follow_up, is_thin, series_end

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from surveymiss._core.errors import DataError, refuse_rows
 from surveymiss._core.limits import COSINES, check_limit
 from surveymiss._core.options import as_points, check_count
-from surveymiss._core.resampling import as_sample
 from surveymiss._core.types import FloatArray, Frame
+from surveymiss._inference.resampling import as_sample
 from surveymiss.survival._data.axis import Axis
 from surveymiss.survival._data.masses import log_size
 from surveymiss.survival._data.reading import flaw, no_events, read_lifetimes

@@ -9,16 +9,16 @@ import numpy as np
 from surveymiss._core import limits
 from surveymiss._core.columns import to_factor
 from surveymiss._core.errors import DataError, counted, quiet, suggestion
-from surveymiss._core.estimate import Estimate, critical_values
 from surveymiss._core.frames import Table
 from surveymiss._core.options import as_points, check_choice
 from surveymiss._core.plotting import plot_estimates
 from surveymiss._core.report import Report, keys_beside
 from surveymiss._core.types import FloatArray, Frame
-from surveymiss.survey._designs.protocol import Statistic
+from surveymiss._inference.estimate import Estimate, critical_values
+from surveymiss._inference.intervals import DegreesOfFreedom, Draft, wald_limits
+from surveymiss._inference.protocol import Statistic
+from surveymiss._models.families import FAMILIES, FamilyName
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.intervals import DegreesOfFreedom, Draft, wald_limits
-from surveymiss.survey._estimators.regression.families import FAMILIES, FamilyName
 from surveymiss.survey._estimators.regression.model import Coefficients, Margins, RegressionModel
 from surveymiss.survey._estimators.tabulation import CommonOptions
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._core.weighted import effective_size, weighted_quantile
-from surveymiss.survey._designs.protocol import BLOCK_CELLS
+from surveymiss._inference.protocol import BLOCK_CELLS
 from surveymiss.survey._integration.methods.imputation import Imputation, mean_slopes
 from surveymiss.survey._integration.methods.targets import Linearized, Method, Targets
 from surveymiss.survey._integration.models.outcome import Prediction

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from surveymiss._core.types import FloatArray, IntArray
-from surveymiss.survey._designs.protocol import BLOCK_CELLS
+from surveymiss._inference.protocol import BLOCK_CELLS
 from surveymiss.survey._integration.inversion import Extent, Mixtures
 from surveymiss.survey._integration.methods.imputation import Imputation, mean_slopes
 from surveymiss.survey._integration.methods.targets import Caution, Linearized, Method, Targets

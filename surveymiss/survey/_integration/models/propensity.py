@@ -12,8 +12,8 @@ import scipy
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.linear import merge_factors, refuse_collinear, triangular_factor
-from surveymiss._core.newton import minimise
 from surveymiss._core.types import FloatArray
+from surveymiss._models.solver import minimise
 from surveymiss.survey._integration.models.tilt import OutcomeTilt
 from surveymiss.survey._integration.sample.batches import WHAT, Batches
 from surveymiss.survey._integration.sample.rows import Rows

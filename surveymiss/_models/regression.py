@@ -11,9 +11,9 @@ import numpy as np
 
 from surveymiss._core.errors import DataError, counted, listed
 from surveymiss._core.linear import refuse_collinear, triangular_factor
-from surveymiss._core.newton import minimise
 from surveymiss._core.types import FloatArray
-from surveymiss.survey._estimators.regression.families import FAMILIES, FamilyName
+from surveymiss._models.families import FAMILIES, FamilyName
+from surveymiss._models.solver import minimise
 
 # In a direction with less than this share of the curvature that the fit began with, a coefficient is running away.
 _FLAT = 1e-10

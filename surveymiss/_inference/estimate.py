@@ -9,13 +9,13 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from surveymiss._core.contrasts import SmoothFunction, combinations, rows_named
 from surveymiss._core.errors import DataError, listed
-from surveymiss._core.hypotheses import Alternative, HypothesisTest, f_p_value, t_p_value, wald_f, wald_statistic
 from surveymiss._core.options import as_points, check_choice, check_level, refuse_unused
 from surveymiss._core.plotting import plot_estimates
 from surveymiss._core.report import Report, as_polars, frozen, keys_beside
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss._inference.contrasts import SmoothFunction, combinations, rows_named
+from surveymiss._inference.hypotheses import Alternative, HypothesisTest, f_p_value, t_p_value, wald_f, wald_statistic
 
 if TYPE_CHECKING:
     import polars as pl

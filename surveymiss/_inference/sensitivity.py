@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
 
-from surveymiss._core.estimate import Estimate
+from surveymiss._inference.estimate import Estimate
 
 # A number, or for a categorical outcome a number for each level.
 Tilt = float | Mapping[Any, float]

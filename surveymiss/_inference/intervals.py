@@ -12,8 +12,8 @@ import scipy
 from numpy.typing import NDArray
 
 from surveymiss._core.errors import DataError
-from surveymiss._core.estimate import Estimate, critical_values
 from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss._inference.estimate import Estimate, critical_values
 
 ShareInterval = Literal["wald", "logit", "beta", "korn_graubard"]
 DegreesOfFreedom = float | Literal["design"]

@@ -10,13 +10,13 @@ import numpy as np
 import scipy
 
 from surveymiss._core.errors import DataError, quiet, warn
-from surveymiss._core.estimate import critical_values
 from surveymiss._core.frames import Table
 from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.options import check_count
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.slow import watched_map
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Seed
+from surveymiss._inference.estimate import critical_values
 
 Statistic = Callable[[FloatArray, np.random.Generator], FloatArray]
 

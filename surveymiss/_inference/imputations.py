@@ -12,8 +12,8 @@ from surveymiss._core.errors import DataError, counted, listed, warn
 from surveymiss._core.frames import Table
 from surveymiss._core.parallel import parallel_map
 from surveymiss._core.report import Immutable
-from surveymiss._core.resampling import Sample
 from surveymiss._core.types import Frame
+from surveymiss._inference.resampling import Sample
 
 Result = TypeVar("Result")
 

@@ -1,0 +1,1 @@
+"""A likelihood for each family of models, and the one solver that fits them."""
