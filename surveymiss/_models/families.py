@@ -24,7 +24,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Family:
-    """`fit` maps outcomes and linear predictors to each row's loss, the loss's fall, and its curvature."""
+    """`fit` maps outcomes and linear predictors to each row's loss, score and working weight."""
 
     title: str
     link: Link
@@ -69,3 +69,29 @@ FAMILIES: dict[FamilyName, Family] = {
     "poisson": Family("Poisson", _LOG, _poisson, lambda y: y >= 0, "zero or more", "rate_ratio"),
     "gamma": Family("Gamma", _LOG, _gamma, lambda y: y > 0, "above zero", "mean_ratio"),
 }
+
+
+@dataclass(frozen=True)
+class GeneralizedLinear:
+    """The `Likelihood` of a family, with a model matrix."""
+
+    family: FamilyName
+    matrix: FloatArray
+    y: FloatArray
+    offset: FloatArray | float = 0.0
+
+    def by_row(self, weights: FloatArray, point: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each row's loss, score and working weight."""
+        # A row that a replicate leaves out may have any prediction, even one that overflows.
+        predictor = (self.matrix @ point + self.offset) * (weights != 0)
+        return FAMILIES[self.family].fit(self.y, predictor)
+
+    def objective(self, weights: FloatArray, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        losses, scores, working_weights = self.by_row(weights, point)
+        loss = float(np.einsum("i,i->", weights, losses))
+        gradient = -(weights * scores) @ self.matrix
+        curvature = (self.matrix.T * (weights * working_weights)) @ self.matrix
+        return loss, gradient, curvature
+
+    def scores(self, weights: FloatArray, point: FloatArray) -> FloatArray:
+        return np.asarray(self.matrix * self.by_row(weights, point)[1][:, None])

@@ -1,9 +1,9 @@
 """One weighted fit, and each row's influence on it.
 
-Binder, On the Variances of Asymptotically Normal Estimators from Complex Surveys.
+Binder (1983), On the Variances of Asymptotically Normal Estimators from Complex Surveys.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +12,7 @@ import numpy as np
 from surveymiss._core.errors import DataError, counted, listed
 from surveymiss._core.linear import refuse_collinear, triangular_factor
 from surveymiss._core.types import FloatArray
-from surveymiss._models.families import FAMILIES, FamilyName
+from surveymiss._models.families import FAMILIES, FamilyName, GeneralizedLinear
 from surveymiss._models.solver import minimise
 
 # In a direction with less than this share of the curvature that the fit began with, a coefficient is running away.
@@ -71,22 +71,16 @@ class Problem:
     def in_basis(self, matrix: FloatArray) -> FloatArray:
         return np.asarray((matrix - self.shift) @ self.to_centred)
 
-    def _panels(self) -> list[slice]:
-        return [slice(start, start + _PANEL) for start in range(0, len(self.y), _PANEL)]
-
-    def _fit(self, rows: slice, weights: FloatArray, point: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        # A row that a replicate leaves out may have any prediction, even one that overflows.
-        predictor = (self.basis[rows] @ point + self.offset[rows]) * (weights[rows] != 0)
-        return FAMILIES[self.family].fit(self.y[rows], predictor)
+    def _panels(self) -> Iterator[tuple[slice, GeneralizedLinear]]:
+        for start in range(0, len(self.y), _PANEL):
+            rows = slice(start, start + _PANEL)
+            yield rows, GeneralizedLinear(self.family, self.basis[rows], self.y[rows], self.offset[rows])
 
     def _objective(self, weights: FloatArray, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        loss, gradient, curvature = 0.0, np.zeros(len(point)), np.zeros((len(point), len(point)))
-        for own in self._panels():
-            basis, w, (losses, falls, bends) = self.basis[own], weights[own], self._fit(own, weights, point)
-            loss += float(np.einsum("i,i->", w, losses))
-            gradient -= (w * falls) @ basis
-            curvature += (basis.T * (w * bends)) @ basis
-        return loss, gradient, curvature
+        losses, gradients, curvatures = zip(
+            *(panel.objective(weights[rows], point) for rows, panel in self._panels()), strict=True
+        )
+        return sum(losses), np.sum(gradients, axis=0), np.sum(curvatures, axis=0)
 
     def solve(self, weights: FloatArray, start: FloatArray | None = None) -> FloatArray:
         """The solution in the basis. Where the weights do not determine one, a DataError says why."""
@@ -115,8 +109,8 @@ class Problem:
     def _refuse_flat(self, curvature: FloatArray) -> None:
         if not np.isfinite(curvature).all():
             return
-        bends, directions = np.linalg.eigh(curvature)
-        flat = directions[:, np.abs(bends) < _FLAT]
+        eigenvalues, directions = np.linalg.eigh(curvature)
+        flat = directions[:, np.abs(eigenvalues) < _FLAT]
         if not flat.size:
             return
         # Each term's part in those directions, in units of the term's own spread.
@@ -132,11 +126,12 @@ class Problem:
     def influence(self, weights: FloatArray, point: FloatArray, mapping: FloatArray) -> FloatArray:
         """Rows × points: the derivative of mapping·solution with respect to each row's weight."""
         scores, information = np.empty(self.basis.shape, order="F"), np.zeros((len(point), len(point)))
-        for own in self._panels():
-            basis, w, (_, falls, bends) = self.basis[own], weights[own], self._fit(own, weights, point)
-            np.multiply(basis, falls[:, None], out=scores[own])
+        for rows, panel in self._panels():
+            basis, w = panel.matrix, weights[rows]
+            _, residuals, working_weights = panel.by_row(w, point)
+            np.multiply(basis, residuals[:, None], out=scores[rows])
             # As in R, the curvature is the expected one. Only the gamma family's differs.
-            information += (basis.T * (w if self.family == "gamma" else w * bends)) @ basis
+            information += (basis.T * (w if self.family == "gamma" else w * working_weights)) @ basis
         return np.asarray((mapping @ np.linalg.inv(information) @ scores.T).T)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +13,16 @@ from surveymiss._core.types import FloatArray
 Objective = Callable[[FloatArray], tuple[float, FloatArray, FloatArray]]
 
 _MOST_EVALUATIONS = 150
+
+
+class Likelihood(Protocol):
+    """A model of some rows. To fit it, minimise ``partial(likelihood.objective, weights)``."""
+
+    def objective(self, weights: FloatArray, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        """The weighted negative log likelihood at these coefficients, its gradient and its curvature."""
+
+    def scores(self, weights: FloatArray, point: FloatArray) -> FloatArray:
+        """Rows × coefficients: the derivative of the log likelihood's gradient with respect to each row's weight."""
 
 
 @dataclass(frozen=True)
