@@ -8,8 +8,20 @@ from rbridge._designs import to_svydesign
 from rbridge._frames import from_r, to_r
 from rbridge._from_svydesign import from_svydesign
 from rbridge._imputations import to_mids
+from rbridge._imputer import imputer
 from rbridge._mirror import mirror
 from rbridge._session import RError
 from rbridge._status import status
 
-__all__ = ["RError", "compare", "from_r", "from_svydesign", "mirror", "status", "to_mids", "to_r", "to_svydesign"]
+__all__ = [
+    "RError",
+    "compare",
+    "from_r",
+    "from_svydesign",
+    "imputer",
+    "mirror",
+    "status",
+    "to_mids",
+    "to_r",
+    "to_svydesign",
+]
