@@ -2,6 +2,7 @@
 
 import html
 import math
+import os
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from surveymiss._core.documents import saving
+from surveymiss._core.documents.layout import plain_page
+from surveymiss._core.documents.page import Page, Style
+from surveymiss._core.escaping import escaped
 
 if TYPE_CHECKING:
     import polars as pl
@@ -93,6 +99,52 @@ class Report(Immutable):
         """
         return as_polars(self.to_pandas())
 
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        append: bool = False,
+    ) -> None:
+        """Write the table for a paper, with every row, and with its notes as footnotes.
+
+        Parameters
+        ----------
+        path : str or Path
+            Its ending says the format: ``.docx``, ``.xlsx``, ``.tex``, ``.html``, ``.md`` or ``.csv``. The first
+            two need the extra ``documents``. A file of that name is replaced.
+        title : str, optional
+            The caption. The result's own title, which names the method, then goes beneath the table.
+        labels : mapping, optional
+            Words to show in place of the names of columns and terms.
+        digits : int, optional
+            Decimal places of the estimates. By default, enough for two digits of their standard errors.
+        append : bool
+            Add the table to the end of the file, if there is one. A spreadsheet cannot be added to.
+
+        See Also
+        --------
+        to_pandas : The figures with all their digits, for a program to read.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from surveymiss import survey
+        >>> result = survey.Design({"y": [2, 4, 9], "w": [1, 1, 2]}, weights="w").mean("y")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "mean.md")
+        ...     result.save(path)
+        ...     print(path.read_text(encoding="utf-8").splitlines()[4])
+        | 6.0 | 2.3 | 1.5 to 10.5 |
+        """
+        saving.save(self._page, path, title, labels, digits, append)
+
+    def _page(self, style: Style) -> Page:
+        """The table as it is saved. A result with a layout of its own overrides this."""
+        return plain_page(self._title, self._columns, self._remarks, getattr(self, "level", None), style)
+
     def _heading(self) -> str:
         return self._title
 
@@ -112,13 +164,14 @@ class Report(Immutable):
     def __repr__(self) -> str:
         cells, remarks = self._shown()
         padded = []
-        for name, texts in cells.items():
-            width = max(map(len, [name, *texts]))
+        for name, own in cells.items():
+            texts = [escaped(text) for text in [name, *own]]
+            width = max(map(len, texts))
             is_number = name in self._columns and self._columns[name].dtype.kind in "fiu"
-            padded.append([text.rjust(width) if is_number else text.ljust(width) for text in [name, *texts]])
+            padded.append([text.rjust(width) if is_number else text.ljust(width) for text in texts])
         rows = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-        title = [textwrap.fill(line, _WIDTH) for line in self._heading().splitlines()]
-        return "\n".join([*title, *rows, *(textwrap.fill(remark, _WIDTH) for remark in remarks)])
+        title = [textwrap.fill(escaped(line), _WIDTH) for line in self._heading().split("\n") if line]
+        return "\n".join([*title, *rows, *(textwrap.fill(escaped(remark), _WIDTH) for remark in remarks)])
 
     def _repr_html_(self) -> str:
         cells, remarks = self._shown()
