@@ -61,7 +61,9 @@ def workbook(page: Page, earlier: bytes | None) -> bytes:
             looks: dict[str, Any] = {"bottom": 1} if index == len(page.rows) + 1 else {}
             looks |= {"bold": True, "top": 1, "bottom": 1, "text_wrap": True} if index == 1 else {}
             for column, cell in enumerate(row):
-                place = {"align": "left", "indent": int(cell.is_indented)} if column < page.stubs else {"align": "right"}
+                place = (
+                    {"align": "left", "indent": int(cell.is_indented)} if column < page.stubs else {"align": "right"}
+                )
                 if cell.number is None or cell.notes:
                     sheet.text(index, column, _text(cell, footnotes), **looks, **place)
                 else:
@@ -93,7 +95,9 @@ class _Sheet:
     def text(self, row: int, column: int, text: str, **looks: Any) -> None:
         # XlsxWriter takes a string within <r> and </r> for XML of its own making, and would not escape it.
         text += " " * text.startswith("<r>")
-        self._sheet.write_string(row, column, text, self._format(looks | {"num_format": "@"} if len(text) < 256 else looks))
+        self._sheet.write_string(
+            row, column, text, self._format(looks | {"num_format": "@"} if len(text) < 256 else looks)
+        )
 
     def paragraph(self, row: int, text: str, **looks: Any) -> None:
         """Text across the table's width. Excel does not fit the height of merged cells by itself."""
