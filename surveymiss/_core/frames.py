@@ -46,6 +46,12 @@ class Table:
         """The labels of a pandas frame's rows."""
         return self._frame.index if self.library == "pandas" else None
 
+    @property
+    def labels(self) -> dict[str, str]:
+        """The variable labels that `read_table` leaves in a pandas frame."""
+        found = self._frame.attrs.get("labels") if self.library == "pandas" else None
+        return {name: str(words) for name, words in found.items()} if isinstance(found, Mapping) else {}
+
     def require(self, *names: str) -> None:
         for name in names:
             if not isinstance(name, str):
@@ -148,8 +154,11 @@ class Table:
         return self._like(frame)
 
     def with_new_column(self, name: str, values: pd.Series) -> "Table":
-        """Add a column, or replace one along with its type."""
+        """Add a column, or replace one along with its type and its label."""
         table = self.without([name]) if name in self.names else self
+        if table is not self and name in self.labels:
+            labels = {other: words for other, words in self.labels.items() if other != name}
+            table._frame.attrs = table._frame.attrs | {"labels": labels}
         return table.with_columns({name: values})
 
     def from_pandas(self, frame: pd.DataFrame) -> Frame:

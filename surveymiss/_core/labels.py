@@ -29,6 +29,8 @@ class Variable:
     codes: pd.Series | None = None
     # A number as the file would store it, which may be with fewer digits than a double has.
     stored: Callable[[float], float] = float
+    # The file's variable label: what the column is, in words.
+    title: str = ""
 
     def without(self, is_coded: Any, codes: pd.Series | None = None) -> "Variable":
         """Make the marked values missing. They become the codes of those rows, unless `codes` has others."""
@@ -52,6 +54,22 @@ class Variable:
     def without_blanks(self) -> "Variable":
         """SPSS, Stata and SAS have no other way to say that text is missing."""
         return replace(self, values=self.values.mask(self.values.isin([""])))
+
+
+class VariableLabels(dict[str, str]):
+    """A frame's ``attrs["labels"]``. pandas deep-copies it in every operation, which is slow for a plain dict."""
+
+    def __deepcopy__(self, memo: Any) -> "VariableLabels":
+        return VariableLabels(self)
+
+    def __reduce__(self) -> Any:
+        # A pickled frame must load where this package is not installed.
+        return dict, (dict(self),)
+
+
+def variable_labels(columns: Mapping[str, Variable | Numbers]) -> VariableLabels:
+    titles = {name: column.title.strip() for name, column in columns.items() if isinstance(column, Variable)}
+    return VariableLabels({name: title for name, title in titles.items() if title})
 
 
 def as_codes(declared: Any) -> dict[Any, str | None]:

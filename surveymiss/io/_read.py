@@ -8,7 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from surveymiss._core.errors import DataError
-from surveymiss._core.labels import Numbers, Variable, decoded
+from surveymiss._core.labels import Numbers, Variable, decoded, variable_labels
 from surveymiss._core.options import as_names, check_choice, refuse_unused
 from surveymiss._core.types import Frame, Names
 from surveymiss.io._archives import unpacked
@@ -96,6 +96,7 @@ def read_table(
     Returns
     -------
     pandas.DataFrame, polars.DataFrame or polars.LazyFrame
+        A pandas frame has the file's variable labels in ``attrs["labels"]``, where a design's ``describe`` finds them.
 
     Examples
     --------
@@ -149,6 +150,8 @@ def read_table(
     asked = labels if isinstance(labels, bool) else [name for name in labelled if name in variables]
     found = decoded(variables, options.missing_codes, asked, reasons)
     frame = _in_pandas(found)
+    if titles := variable_labels(variables):
+        frame.attrs["labels"] = titles
     return frame if library == "pandas" else _in_polars(frame, source)
 
 

@@ -43,6 +43,7 @@ def read_r(source: SourceFile, kind: str, options: ReadingOptions) -> dict[str, 
         node = by_name[name]
         with reading_column(name, source), np.errstate(invalid="ignore"):
             variables[name] = Variable(pd.Series(file.strings(node))) if node is row_names else file.variable(node)
+        variables[name] = replace(variables[name], title=file.title(node))
     if len({len(variable.values) for variable in variables.values()}) > 1:
         raise source.damaged("its columns differ in length")
     return variables
@@ -132,6 +133,10 @@ class _File:
         found = _attributes(node).get(name)
         is_plain = found is not None and found.info.type.name in ("STR", "INT", "REAL")
         return list(self.bare(found)) if is_plain else []
+
+    def title(self, node: Any) -> str:
+        """The attribute "label", as haven and Hmisc set it."""
+        return next((words for words in self.attribute(node, "label") if isinstance(words, str)), "")
 
     def names(self, node: Any) -> list[str]:
         names = self.attribute(node, "names") or [None] * len(node.value)

@@ -6,6 +6,7 @@ import re
 import struct
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,12 @@ def read_stat(
         ) from error
     formats = meta.original_variable_types
     labels = meta.variable_value_labels if catalog is None else catalog_labels(catalog, formats, encoding)
-    variables = {}
+    variables, titles = {}, meta.column_names_to_labels
     for name in names:
         variable = _variable(frame[name], meta, labels.get(name, {}), kind)
         shown_as = "" if name in options.numeric else formats[name] or ""
         with reading_column(name, source, KEEP_NUMBERS):
-            variables[name] = with_times(variable, kind, shown_as)
+            variables[name] = replace(with_times(variable, kind, shown_as), title=titles.get(name) or "")
     return variables
 
 

@@ -4,6 +4,7 @@ ReadStat runs on from one data set into the next, accepts a file that is cut sho
 values. The layout is fixed, so whole columns are decoded here at once.
 """
 
+import codecs
 import functools
 import math
 import mmap
@@ -35,6 +36,7 @@ class _Field:
     start: int
     width: int
     shown_as: str
+    title: bytes
 
 
 def read_transport(source: SourceFile, options: ReadingOptions, catalog: SourceFile | None) -> dict[str, Variable]:
@@ -65,8 +67,17 @@ def read_transport(source: SourceFile, options: ReadingOptions, catalog: SourceF
         variable = _text(cells, encoding, source) if field.is_text else _numbers(cells)
         variable = replace(variable, labels=labels.get(name, {}))
         with reading_column(name, source, KEEP_NUMBERS):
-            variables[name] = with_times(variable, "xpt", "" if name in options.numeric else shown_as)
+            variable = with_times(variable, "xpt", "" if name in options.numeric else shown_as)
+        variables[name] = replace(variable, title=_title(field.title, encoding))
     return variables
+
+
+def _title(raw: bytes, encoding: str | None) -> str:
+    """A label is cut at 40 bytes, perhaps within a letter, and must never stop the data from being read."""
+    try:
+        return codecs.getincrementaldecoder(encoding or "utf-8")().decode(raw)
+    except (UnicodeError, LookupError):
+        return raw.decode("cp1252", "replace")
 
 
 def _fields_and_rows(member: memoryview, is_long: bool) -> tuple[list[_Field], Any]:
@@ -77,11 +88,12 @@ def _fields_and_rows(member: memoryview, is_long: bool) -> tuple[list[_Field], A
     fields, start = [], 0
     for index in range(count):
         entry = bytes(member[400 + index * size : min(400 + (index + 1) * size, header.start())])
-        kind, _, width, _, name, _, shown_as = struct.unpack_from(">4H8s40s8s", entry)
+        kind, _, width, _, name, title, shown_as = struct.unpack_from(">4H8s40s8s", entry)
         if kind not in (1, 2) or width < 1 or (kind == 1 and width > 8):
             raise ValueError(f"column {index} has the type {kind} and the length {width}")
         name = (entry[88:120].strip(b" \0") if is_long else b"") or name.strip(b" \0")
-        fields.append(_Field(name, kind == 2, start, width, shown_as.decode("latin-1").strip(" \0")))
+        shown_as = shown_as.decode("latin-1").strip(" \0")
+        fields.append(_Field(name, kind == 2, start, width, shown_as, title.strip(b" \0")))
         start += width
     body = np.frombuffer(member[header.start() + _RECORD :], dtype=np.uint8)
     rows = _rows(body, max(start, 1))
