@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surveymiss._core.errors import DataError, counted, refuse_rows, suggestion, warn
+from surveymiss._core.errors import DataError, counted, listed, refuse_rows, suggestion, warn
 from surveymiss._core.frames import Table, is_instance
-from surveymiss._core.options import as_names
 from surveymiss._core.report import Immutable, frozen
 from surveymiss._core.types import FloatArray, Frame
 from surveymiss.survey._designs import margins as margin_tables
 
 
 class Population(Immutable):
-    """A census, a register or its cells, as the reference of `survey.integrate`. It has no sampling error.
+    """A census, a register or its cells, as the reference of `Design.balance` or `integrate`. It has no sampling error.
 
     Parameters
     ----------
@@ -57,6 +56,8 @@ class Population(Immutable):
     # Of these columns, the table has only the mean.
     _means: tuple[str, ...] = ()
     _remarks: tuple[str, ...] = ()
+    # Shares and means do not say how many units there are.
+    _has_size = True
 
     @classmethod
     def from_margins(
@@ -72,11 +73,12 @@ class Population(Immutable):
         ----------
         margins : mapping
             For each column, the count or the share of each level: a mapping, a Series, or a frame with that
-            column and one of counts. A tuple of columns takes tuples of levels.
+            column and one of counts. A tuple of columns takes tuples of levels. Such a column is a category, even if
+            its levels are numbers. Tables may be rounded, as for `Design.rake`.
         means : mapping, optional
             The mean of each numeric column.
         size : float, optional
-            The number of units, where the margins are shares or there are only means. Totals need it.
+            The number of units, where the margins sum to 1 or 100, or there are only means. Totals need it.
 
         Examples
         --------
@@ -87,19 +89,22 @@ class Population(Immutable):
         margins, means = {} if margins is None else margins, {} if means is None else means
         if not (isinstance(margins, Mapping) and isinstance(means, Mapping) and (margins or means)):
             raise DataError("from_margins takes {'sex': {'f': 51, 'm': 49}, ...}, or means={'age': 47.5}, or both.")
-        tables = [margin_tables.as_margin(as_names(names, "margins"), counts) for names, counts in margins.items()]
+        tables = margin_tables.read_margins(margins, may_repeat=True)
         for name, mean in means.items():
             if not (isinstance(mean, numbers.Real) and np.isfinite(float(mean))):
                 raise DataError(f"The mean of {name!r} must be a number, not {mean!r}.")
             if any(name in table.names for table in tables):
                 raise DataError(f"{name!r} has both a margin and a mean. The margin fixes the mean: give only that.")
-        total, remarks = margin_tables.common_total(tables, size)
-        cells, shares = margin_tables.table_with(tables)
+        agreed = margin_tables.reconciled(tables)
+        known = margin_tables.population_size(agreed, size)
+        total = known or float(np.mean([table.total for table in tables] or 1))
+        cells, shares = margin_tables.table_with(agreed.margins)
         name = "count" + "_" * max(map(len, [*cells, *means]))
         population = cls(pd.DataFrame({**cells, **means, name: total * shares}), counts=name)
         population._margins = tuple(table.names for table in tables)
         population._means = tuple(means)
-        population._remarks = tuple(remarks)
+        population._remarks = agreed.remarks
+        population._has_size = known is not None
         return population
 
     @property
@@ -126,7 +131,7 @@ class Population(Immutable):
     def __repr__(self) -> str:
         if self._margins is None:
             return f"Population: {self.size:,.10g} units in {counted(len(self._counts), 'row')}"
-        parts = [f"{self.size:,.10g} units" if self.size > 1.5 else "size unknown"]
+        parts = [f"{self.size:,.10g} units" if self._has_size else "size unknown"]
         if self._margins:
             parts.append(f"margins of {', '.join(' by '.join(names) for names in self._margins)}")
         if self._means:
@@ -144,7 +149,10 @@ def _checked_counts(table: Table, name: str) -> FloatArray:
 
 
 class PopulationReference:
-    """A Population, as integration sees a reference. Its variance is zero."""
+    """A Population, as balancing and integration see a reference. Its variance is zero.
+
+    `categorical` are the columns whose margins are tables of levels, which a formula must read as categories.
+    """
 
     what = "the population"
     is_whole = True
@@ -158,6 +166,9 @@ class PopulationReference:
         self.names = population._known
         self.means = population._means
         self.remarks = population._remarks
+        self.margins = population._margins
+        self.categorical = frozenset(name for names in self.margins or () for name in names)
+        self.has_size = population._has_size
 
     def table(self, columns: Sequence[str]) -> Table:
         return self.source._table(columns)
@@ -166,3 +177,13 @@ class PopulationReference:
         """Whether it has the joint distribution of these columns."""
         sets = [self.names] if self.source._margins is None else [(), *self.source._margins]
         return any(set(columns) <= set(names) for names in sets)
+
+    def unused(self, terms: Sequence[Sequence[str]]) -> tuple[str, ...]:
+        """A remark on the margins that a formula leaves unmet. `terms` has the columns of each of its terms."""
+        if self.margins is None:
+            return ()
+        given = [*self.margins, *((name,) for name in self.means)]
+        left = [" by ".join(names) for names in given if not any(set(names) <= set(term) for term in terms)]
+        if not left:
+            return ()
+        return (f"The formula has no term for the margin of {listed(left, 12)}, so the weights need not meet it.",)
