@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from surveymiss._core.errors import DataError, suggestion
 from surveymiss._core.types import BoolArray, FloatArray
-from surveymiss.missing._conditionals.support import Support
+from surveymiss.missing._support import Support
 
 Variables = tuple[int, ...]
 

@@ -18,7 +18,7 @@ from surveymiss._core.options import as_names
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
 from surveymiss._inference.resampling import Resampler, RowResampler, Sample, as_sample
 from surveymiss.missing._codebook import Codebook
-from surveymiss.missing._conditionals.support import Bounds, Support, read_bounds
+from surveymiss.missing._support import Bounds, Support, read_bounds
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ def read_incomplete(
     remedy = f"Column {names[int(np.argmax(sizes))]!r} has the most levels: merge some."
     check_limit("Model columns", codebook.width(codebook.everything), MODEL_COLUMNS, remedy)
     grouped = group_rows(table, grouping)
-    seen, ordered = ~np.isnan(values[:, : len(incomplete)]), _value_order(values, sample.weights)
+    seen, ordered = ~np.isnan(values[:, : len(incomplete)]), value_order(values, sample.weights)
     rows = tuple(split_by_pattern(seen, ordered[grouped.codes[ordered] == group]) for group in range(grouped.count))
     return Incomplete(sample.with_gaps(~seen), codebook, values, grouped, rows)
 
@@ -156,7 +156,7 @@ def _encoded(table: Table, name: str, declared: bool) -> tuple[FloatArray, NDArr
     return np.where(factor.codes < 0, np.nan, factor.codes), factor.levels
 
 
-def _value_order(values: FloatArray, weights: FloatArray) -> IntArray:
+def value_order(values: FloatArray, weights: FloatArray) -> IntArray:
     """An order of the rows that their values alone decide. Sorting a hash is far quicker than sorting every column."""
     key = np.zeros(len(values), dtype=np.uint64)
     # Single precision hides the rounding that rescaled weights bring.

@@ -20,7 +20,6 @@ from surveymiss.missing._analysis.estimands import Estimand, ModelGroups
 from surveymiss.missing._completion import Completion, CompletionRequest
 from surveymiss.missing._conditionals.bandwidths import Bandwidth, Bandwidths, read_bandwidths
 from surveymiss.missing._conditionals.densities import ConditionalName
-from surveymiss.missing._conditionals.support import Bounds
 from surveymiss.missing._data import Incomplete, read_incomplete
 from surveymiss.missing._donors.checks import warn_of_order, warn_of_unlike_donors
 from surveymiss.missing._donors.plan import PlanRecipients, Step, make_plan, steps_of
@@ -35,9 +34,10 @@ from surveymiss.missing._donors.restrictions import (
 from surveymiss.missing._donors.sampler import Sampler
 from surveymiss.missing._donors.shifts import describe_shifts, read_shifts, shifted
 from surveymiss.missing._donors.smoothing import read_points, smoothed
+from surveymiss.missing._donors.strategies import MeanOffsets, plans_of
 from surveymiss.missing._estimators import IncompleteDataModel
 from surveymiss.missing._model import warned
-from surveymiss.missing._trials.donors import MeanOffsets, plans_of
+from surveymiss.missing._support import Bounds
 from surveymiss.missing._trials.gaussian import GaussianTrial
 from surveymiss.missing._trials.strategies import StrategyName, Trial, read_trial
 from surveymiss.missing._variance import Run, Variance

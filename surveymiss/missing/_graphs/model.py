@@ -20,7 +20,6 @@ from surveymiss.missing._analysis.estimands import Estimand
 from surveymiss.missing._completion import Completion, CompletionRequest
 from surveymiss.missing._conditionals.bandwidths import Bandwidth, Bandwidths, read_bandwidths
 from surveymiss.missing._conditionals.densities import ConditionalName
-from surveymiss.missing._conditionals.support import Bounds
 from surveymiss.missing._data import Incomplete, read_incomplete
 from surveymiss.missing._donors.restrictions import RestrictionName
 from surveymiss.missing._estimators import IncompleteDataModel
@@ -30,6 +29,7 @@ from surveymiss.missing._graphs.graph import PatternGraph
 from surveymiss.missing._graphs.propensity import PatternPropensity, SelectionModels, read_odds, selection_models
 from surveymiss.missing._graphs.structure import Structure, describe_tilt, read_tilt
 from surveymiss.missing._graphs.tables import Tables
+from surveymiss.missing._support import Bounds
 from surveymiss.missing._variance import Run
 
 if TYPE_CHECKING:
