@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from surveymiss._core.errors import DataError
 from surveymiss._core.frames import ALL, Table, is_instance, polars_series
+from surveymiss._core.guard import Fingerprint, Guard, file_stamps, reading, row_count
 from surveymiss._core.parallel import thread_map
 from surveymiss._core.types import FloatArray, Frame, IntArray
 
@@ -18,17 +18,22 @@ _STEADY_STEP = re.compile(
     r"\s*(\w+ SCAN|DF |PROJECT|ESTIMATED|SELECT|simple π|WITH_COLUMNS|FILTER|FROM|SLICE|RENAME|ROW[ _]INDEX"
     r"|(END )?UNION(?!.*false)|PLAN \d|\[|$)"
 )
-_UNSTEADY_EXPRESSION = re.compile(r"\.(shuffle|sample\w*|unique|mode|value_counts|sort_by|arg_sort|top_k\w*)\(|random")
+# A Python function may draw random numbers, so it is not run twice.
+_UNSTEADY_EXPRESSION = re.compile(
+    r"\.(shuffle|sample\w*|unique|mode|value_counts|sort_by|arg_sort|top_k\w*|map\w*)\(|random|udf"
+)
 
 
 def open_table(data: Frame) -> Table:
-    """A LazyFrame stays lazy if that is safe. A join, a sort or an aggregate is collected once, whole."""
-    if is_instance(data, "polars", "LazyFrame") and _has_steady_order(data):
-        return LazyTable(data)
-    return Table(data)
+    """A LazyFrame stays lazy if that is safe. With a join, a sort, an aggregate or a function it is collected once."""
+    if not is_instance(data, "polars", "LazyFrame"):
+        return Table(data)
+    with reading("the data"):
+        return LazyTable(data) if is_steady(data) else Table(data)
 
 
-def _has_steady_order(query: Any) -> bool:
+def is_steady(query: Any) -> bool:
+    """Whether a LazyFrame is known to give the same rows in the same order, for as long as its files stay."""
     plan = query.explain(optimized=False)
     return all(map(_STEADY_STEP.match, plan.splitlines())) and not _UNSTEADY_EXPRESSION.search(plan)
 
@@ -39,12 +44,16 @@ class LazyTable(Table):
     is_lazy = True
 
     def __init__(self, query: Any, what: str = "the data") -> None:
-        import polars as pl
-
         self.what, self.library, self._query = what, "polars", query
         self.names = tuple(query.collect_schema().names())
-        self._length = int(query.select(pl.len()).collect().item())
+        self._positions = {name: position for position, name in enumerate(self.names)}
+        self._guard = Guard(what, "Declare the design again.")
+        self._guard.check("files", stamps := file_stamps(query))
+        self._knows_files = stamps is not None
+        self._length = row_count(query, what)
         self._held: dict[str, Any] = {}
+        # The columns that were held as the source gave them, before any was replaced.
+        self._witnesses: dict[str, Any] = {}
 
     def __len__(self) -> int:
         return self._length
@@ -54,19 +63,35 @@ class LazyTable(Table):
 
         self.require(*names)
         start, stop = rows.indices(len(self))[:2] if isinstance(rows, slice) else (int(rows[0]), int(rows[-1]) + 1)
+        # Without the files' stamps, only the columns that are held can show that these rows are still theirs.
+        read = list(dict.fromkeys([*names, *(() if self._knows_files else self._witnesses)]))
         # By position, since polars reads a name such as ^a$ as a pattern.
-        query = self._query.select(pl.nth([self.names.index(name) for name in names]))
-        frame = (query if stop - start == len(self) else query.slice(start, stop - start)).collect()
-        if len(frame) != stop - start:
-            raise DataError(f"The source of {self.what} has changed since it was first read. Declare it again.")
+        query = self._query.select(pl.nth([self._positions[name] for name in read]))
+        with reading(self.what):
+            frame = (query if stop - start == len(self) else query.slice(start, stop - start)).collect()
+        self._guard.check_count(len(frame), stop - start)
+        if self._knows_files:
+            self._guard.check("files", file_stamps(self._query))
+        else:
+            self._check_values(frame, start, stop)
+        frame = frame[:, : len(set(names))]
         return frame if isinstance(rows, slice) else frame[rows - start]
+
+    def _check_values(self, frame: Any, start: int, stop: int) -> None:
+        for column in frame:
+            part = (column.name, start, stop)
+            if column.name in self._witnesses:
+                self._guard.check(part, _in_order(self._witnesses[column.name][start:stop]))
+            self._guard.check(part, _in_order(column))
 
     def _holding(self, names: Sequence[str]) -> Table:
         import polars as pl
 
         self.require(*names)
         if unread := [name for name in names if name not in self._held]:
-            self._held.update({column.name: column.rechunk() for column in self._select(unread)})
+            columns = {column.name: column.rechunk() for column in self._select(unread)}
+            self._held.update(columns)
+            self._witnesses.update(columns)
         return Table(pl.DataFrame([self._held[name] for name in names]), self.what)
 
     def column(self, name: str) -> pd.Series:
@@ -97,3 +122,7 @@ class LazyTable(Table):
         changed._held = self._held | {name: polars_series(name, values)}
         changed.names = tuple(dict.fromkeys([*self.names, name]))
         return changed
+
+
+def _in_order(column: Any) -> Fingerprint:
+    return Fingerprint.of(column.alias("value").to_frame().with_row_index())

@@ -1,11 +1,13 @@
 """The door of data integration: its arguments, and which of them go together."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.formulas import split_formula
+from surveymiss._core.guard import SourceChangedError
 from surveymiss._core.options import check_choice, check_count, refuse_unused
 from surveymiss._core.types import Frame, MissingRule, Seed
 from surveymiss._inference.sensitivity import Tilt
@@ -20,7 +22,7 @@ from surveymiss.survey._integration.models.fitted import Selection
 from surveymiss.survey._integration.models.outcome import Family
 from surveymiss.survey._integration.models.propensity import PropensityFit
 from surveymiss.survey._integration.references import Reference, as_reference, require_joint
-from surveymiss.survey._integration.sample.batches import Source
+from surveymiss.survey._integration.sample.source import Source
 
 
 def integrate(
@@ -122,7 +124,13 @@ def integrate(
     )
     if request.has_learner:
         request.source.require_memory("A model with fit and predict")
-    return Integration(join(request))
+    try:
+        return Integration(join(request))
+    except SourceChangedError:
+        if not request.source.may_be_random:
+            raise
+    # The query gives other rows on each pass, so one draw of them is kept.
+    return Integration(join(replace(request, source=request.source.collected())))
 
 
 def _checked_weighting(

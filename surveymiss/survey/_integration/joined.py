@@ -17,10 +17,11 @@ from surveymiss.survey._integration.methods.targets import Method, Targets
 from surveymiss.survey._integration.models.fitted import Models, Selection, Specification
 from surveymiss.survey._integration.models.tilt import OutcomeTilt
 from surveymiss.survey._integration.references import Reference, UsedRows, require_known_means
-from surveymiss.survey._integration.sample.batches import WHAT, Batches, InMemory, Source
+from surveymiss.survey._integration.sample.batches import WHAT, Batches, InMemory
 from surveymiss.survey._integration.sample.outcome_summary import OutcomeSummary
 from surveymiss.survey._integration.sample.profile import SUBSAMPLE_ROWS, Profile, profile_sample
 from surveymiss.survey._integration.sample.rows import Covariates, Encoder, Rows
+from surveymiss.survey._integration.sample.source import Source
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from sklearn.linear_model import LinearRegression
 
 from surveymiss import DataError, survey
-from surveymiss.survey._integration.sample import batches
+from surveymiss.survey._integration.sample import source
 
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals' distribution:surveymiss.DataWarning")
 
@@ -175,8 +175,8 @@ def test_a_bootstrap_on_the_cluster_survives_a_lost_worker_with_the_same_result(
 def test_a_wide_model_in_memory_is_encoded_in_blocks(monkeypatch, method):
     sample = draw(2400, 1)
     at_once = survey.integrate(FORMULA, DESIGN, sample, method=method)
-    monkeypatch.setattr(batches, "_NUMBERS_IN_ONE_BATCH", 10_000)
-    monkeypatch.setattr(batches, "_NUMBERS_PER_BATCH", 2_000)
+    monkeypatch.setattr(source, "_NUMBERS_IN_ONE_BATCH", 10_000)
+    monkeypatch.setattr(source, "_NUMBERS_PER_BATCH", 2_000)
     in_blocks = survey.integrate(FORMULA, DESIGN, sample, method=method)
     assert_same(in_blocks, at_once)
     with pytest.raises(DataError, match="whole model matrix"):

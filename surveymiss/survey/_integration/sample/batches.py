@@ -6,16 +6,17 @@ unless their model matrix would be too large.
 
 import functools
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from surveymiss._core.errors import DataError, suggestion
-from surveymiss._core.frames import Table, is_instance
-from surveymiss._core.limits import check_limit
-from surveymiss._core.options import check_count, refuse_unused
+from surveymiss._core.errors import DataError
+from surveymiss._core.frames import Table
+from surveymiss._core.guard import Fingerprint, Guard, reading
 from surveymiss._core.types import Frame
 
 Item = TypeVar("Item")
@@ -23,8 +24,8 @@ Next = TypeVar("Next")
 Summary = TypeVar("Summary")
 
 WHAT = "the nonprobability sample"
-_NUMBERS_PER_BATCH = 2**22
-_NUMBERS_IN_ONE_BATCH = 2**27
+# Each thread holds a batch, and the reader has threads of its own.
+_THREADS = 2
 _MERGED_AT_ONCE = 8
 
 
@@ -63,52 +64,102 @@ class InMemory(Batches[Item]):
 @dataclass(frozen=True)
 class _Deferred(Batches[Any]):
     frame: Any
-    steps: tuple[Callable[[Any], Any], ...] = ()
+    steps: tuple[Callable[[Any], Any], ...] = field(default=(), kw_only=True)
 
     def then(self, function: Callable[[Any], Next]) -> "Batches[Next]":
         return replace(self, steps=(*self.steps, function))
 
 
 @dataclass(frozen=True)
-class _Streamed(_Deferred):
-    """Here `frame` is a LazyFrame, or a Table that is too wide to encode at once."""
+class _InTurn(_Deferred):
+    batch_size: int
 
-    batch_size: int = 0
-
-    def _frames(self) -> Iterator[Frame]:
-        if not isinstance(self.frame, Table):
-            yield from self.frame.collect_batches(chunk_size=self.batch_size)
-            return
-        for start in range(0, len(self.frame), self.batch_size):
-            yield self.frame.take(np.arange(start, min(start + self.batch_size, len(self.frame)))).native()
+    @abstractmethod
+    def _frames(self) -> Iterator[Frame]: ...
 
     def fold(self, function: Callable[[Any], Summary], merge: Callable[[Summary, Summary], Summary] = add) -> Summary:
         total = None
-        for frame in self._frames():
-            total = _merge_all(merge, total, _summarise((*self.steps, function), frame))
+        waiting: deque[Future[Any]] = deque()
+        with ThreadPoolExecutor(_THREADS) as pool:
+            for frame in self._frames():
+                # The first step evaluates formulas, which changes the filters of warnings: it cannot share them.
+                item = _apply(self.steps[:1], Table(frame, WHAT))
+                if len(waiting) == _THREADS:
+                    total = _merge_all(merge, total, waiting.popleft().result())
+                waiting.append(pool.submit(_apply, (*self.steps[1:], function), item))
+            total = _merge_all(merge, total, *(task.result() for task in waiting))
         return cast(Summary, _some(total))
 
 
+class Sliced(_InTurn):
+    """Here `frame` is a Table that is too wide to encode at once."""
+
+    def _frames(self) -> Iterator[Frame]:
+        for start in range(0, len(self.frame), self.batch_size):
+            yield self.frame.take(np.arange(start, min(start + self.batch_size, len(self.frame)))).native()
+
+
 @dataclass(frozen=True)
-class _Distributed(_Deferred):
+class Streamed(_InTurn):
+    """Here `frame` is a LazyFrame of so many `rows`. Each of the `watched` sets of columns is fingerprinted."""
+
+    guard: Guard
+    watched: tuple[tuple[str, ...], ...]
+    rows: int
+
+    def _frames(self) -> Iterator[Frame]:
+        seen = [Fingerprint()] * len(self.watched)
+        with reading(WHAT):
+            for frame in self.frame.collect_batches(chunk_size=self.batch_size):
+                seen = add(seen, _fingerprints(self.watched, frame))
+                yield frame
+        self.guard.check_count(seen[0].rows, self.rows)
+        for columns, found in zip(self.watched, seen, strict=True):
+            self.guard.check(columns, found)
+
+
+@dataclass(frozen=True)
+class Distributed(_Deferred):
     """Here `frame` is a Dask DataFrame's delayed partitions."""
+
+    guard: Guard
+    watched: tuple[tuple[str, ...], ...]
 
     def fold(self, function: Callable[[Any], Summary], merge: Callable[[Summary, Summary], Summary] = add) -> Summary:
         import dask
 
-        summarise = dask.delayed(functools.partial(_summarise, (*self.steps, function)))
-        merge_all = dask.delayed(functools.partial(_merge_all, merge))
+        summarise = dask.delayed(functools.partial(_summarise_partition, self.watched, (*self.steps, function)))
+        merge_all = dask.delayed(functools.partial(_merge_partitions, merge))
         tasks = [summarise(partition) for partition in self.frame]
         while len(tasks) > 1:
             tasks = [merge_all(*tasks[i : i + _MERGED_AT_ONCE]) for i in range(0, len(tasks), _MERGED_AT_ONCE)]
-        return cast(Summary, _some(tasks[0].compute()))
+        with reading(WHAT):
+            seen, summary = tasks[0].compute()
+        for columns, found in zip(self.watched, seen, strict=True):
+            self.guard.check(columns, found)
+        return cast(Summary, _some(summary))
 
 
-def _summarise(steps: Sequence[Callable[[Any], Any]], frame: Frame) -> Any:
+def _fingerprints(watched: Sequence[tuple[str, ...]], frame: Frame) -> list[Fingerprint]:
+    """Each watched set is the frame's first few columns."""
+    by_position = getattr(frame, "iloc", frame)
+    return [Fingerprint.of(by_position[:, : len(columns)]) for columns in watched]
+
+
+def _summarise_partition(
+    watched: Sequence[tuple[str, ...]], steps: Sequence[Callable[[Any], Any]], frame: Frame
+) -> tuple[list[Fingerprint], Any]:
+    return _fingerprints(watched, frame), _apply(steps, Table(frame, WHAT))
+
+
+def _merge_partitions(merge: Callable[[Any, Any], Any], *parts: Any) -> tuple[list[Fingerprint], Any]:
+    return total(seen for seen, _ in parts), _merge_all(merge, *(summary for _, summary in parts))
+
+
+def _apply(steps: Sequence[Callable[[Any], Any]], item: Any) -> Any:
     """None for a batch that is empty, or that a step empties."""
-    item: Any = Table(frame, WHAT)
     for step in steps:
-        if len(item) == 0:
+        if item is None or len(item) == 0:
             return None
         item = step(item)
     return item
@@ -123,51 +174,3 @@ def _some(summary: Any) -> Any:
     if summary is None:
         raise DataError(f"There are no rows in {WHAT}. Check the file or the filter that made it.")
     return summary
-
-
-class Source:
-    """The user's sample, from which only the columns that are needed are ever read."""
-
-    def __init__(self, sample: Frame, batch_size: int | None) -> None:
-        self._is_lazy = is_instance(sample, "polars", "LazyFrame")
-        self.streams = self._is_lazy or is_instance(sample, "dask.dataframe", "DataFrame")
-        if not self._is_lazy:
-            refuse_unused("unless the sample is a polars LazyFrame", batch_size=batch_size)
-        self._batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-        if self.streams:
-            self.names = tuple(sample.collect_schema().names() if self._is_lazy else sample.columns)
-            self._sample = sample
-        else:
-            self._sample = Table(sample, WHAT)
-            self._sample.require_rows()
-            self.names = self._sample.names
-
-    def native(self) -> Frame:
-        return self._sample if self.streams else self._sample.native()
-
-    def require_memory(self, what: str, width: int = 0) -> None:
-        if not self.streams:
-            cells = len(self._sample) * width
-            check_limit(
-                f"{what} needs the whole model matrix, whose cells", cells, _NUMBERS_IN_ONE_BATCH, "Use fewer terms."
-            )
-        if self.streams:
-            load = ".collect()" if self._is_lazy else ".compute()"
-            raise DataError(f"{what} cannot stream. Load the sample into memory first, with {load}.")
-
-    def tables(self, columns: Sequence[str], width: int = 0) -> Batches[Table]:
-        """`width` is the number of columns that a batch will be expanded to, which sets its length."""
-        for name in columns:
-            if name not in self.names:
-                raise DataError(f"There is no column {name!r} in {WHAT}. {suggestion(name, self.names)}")
-        if not self.streams:
-            if len(self._sample) * width <= _NUMBERS_IN_ONE_BATCH:
-                return InMemory(self._sample)
-            return _Streamed(Table(self._sample.to_pandas(columns)), (), 4 * _NUMBERS_PER_BATCH // width)
-        if not self._is_lazy:
-            return _Distributed(tuple(self._sample[list(columns)].to_delayed()))
-        import polars as pl
-
-        # by_name takes a name literally, where pl.col would read one like ^x$ as a pattern.
-        frame = self._sample.select(pl.selectors.by_name(*columns))
-        return _Streamed(frame, (), self._batch_size or _NUMBERS_PER_BATCH // max(width, len(columns), 4))
