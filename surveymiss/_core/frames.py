@@ -143,6 +143,12 @@ class Table:
             return self._like(self._frame[rows])
         return self._like(self._frame.take(rows))
 
+    def renumbered(self, what: str) -> "Table":
+        """Under another name, and with a pandas frame's rows labelled from 0."""
+        table = self._like(self._frame.reset_index(drop=True) if isinstance(self._frame, pd.DataFrame) else self._frame)
+        table.what = what
+        return table
+
     def with_columns(self, columns: Mapping[str, Any]) -> "Table":
         """Add or replace columns. A replaced column keeps its type if the new values fit it exactly."""
         frame = self._frame
@@ -176,8 +182,10 @@ class Table:
         return frame
 
     def _like(self, frame: Frame) -> "Table":
-        table = Table(frame, self.what)
-        table.library = self.library
+        """No copy is taken, since a table never changes its frame. So imputations share their complete columns."""
+        table = Table.__new__(Table)
+        table.what, table.library, table._frame = self.what, self.library, frame
+        table.names = tuple(frame.column_names if self.library == "arrow" else frame.columns)
         return table
 
 

@@ -73,7 +73,7 @@ def refuse_collinear(factor: FloatArray, names: Sequence[str], where: str) -> No
     raise DataError(f"The term {names[first]!r} {fault} in {where}.{also} Remove it, or merge rare levels.")
 
 
-def symmetric_inverse(matrix: FloatArray) -> FloatArray:
+def symmetric_inverse(matrix: FloatArray, tolerance: float = 1e-15) -> FloatArray:
     """The (pseudo-)inverse of a positive semidefinite matrix, whatever the units of its columns."""
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1
@@ -85,7 +85,7 @@ def symmetric_inverse(matrix: FloatArray) -> FloatArray:
             return np.asarray(inverse / scaling)
     except np.linalg.LinAlgError:
         pass  # singular, which the pseudo-inverse handles
-    return np.asarray(np.linalg.pinv(matrix / scaling, rcond=1e-15, hermitian=True) / scaling)
+    return np.asarray(np.linalg.pinv(matrix / scaling, rcond=tolerance, hermitian=True) / scaling)
 
 
 def indicators(codes: IntArray, count: int, values: FloatArray | None = None) -> Any:

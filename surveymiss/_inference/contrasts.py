@@ -1,10 +1,11 @@
-"""Linear combinations and smooth functions of a table's rows, which users name by their labels."""
+"""Linear combinations of a table's rows, which users name by their labels."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from surveymiss._core.errors import DataError, listed, suggestion
@@ -12,17 +13,12 @@ from surveymiss._core.types import FloatArray, IntArray
 
 Keys = Mapping[str, NDArray[Any]]
 
-# Central differences at 1, 2 and 3 steps, combined to the fourth and to the sixth order.
-_FOURTH_ORDER = np.array([8, -1, 0]) / 12
-_SIXTH_ORDER = np.array([45, -9, 1]) / 60
-_STEPS = 0.03 * 0.1 ** np.arange(7)
-
 
 @dataclass(frozen=True)
 class Combinations:
-    """New rows, each a sum of old ones: `matrix` is new rows × old rows."""
+    """New rows, each a sum of old ones: `matrix` is sparse, new rows × old rows."""
 
-    matrix: FloatArray
+    matrix: Any
     keys: dict[str, Any]
 
 
@@ -92,14 +88,17 @@ def combinations(keys: Keys, count: int, weights: Any, reference: Any, over: str
     if not isinstance(weights, Mapping):
         matrix = _numbers(weights, count)
         labels = row_labels(keys, count)
-        return Combinations(matrix, {"contrast": [_written(dict(zip(labels, row, strict=True))) for row in matrix]})
+        written = [_written({labels[i]: row[i] for i in np.flatnonzero(row)}) for row in matrix]
+        return Combinations(scipy.sparse.csr_array(matrix), {"contrast": written})
     if not weights:
         raise DataError("contrast needs at least one weight.")
     if not any(isinstance(value, Mapping) or np.ndim(value) for value in weights.values()):
         _numbers(list(weights.values()), len(weights))
         weights = {_written(weights): weights}
     if not all(isinstance(value, Mapping) for value in weights.values()):
-        return Combinations(_numbers(list(weights.values()), count), {"contrast": list(weights)})
+        return Combinations(
+            scipy.sparse.csr_array(_numbers(list(weights.values()), count)), {"contrast": list(weights)}
+        )
     used = [label for contrast in weights.values() for label in contrast]
     return _by_label(keys, count, weights, over or _key_holding(keys, count, used))
 
@@ -137,12 +136,14 @@ def _by_label(keys: Keys, count: int, named: Mapping[Any, Mapping[Any, float]], 
     for row, (block, level) in enumerate(zip(row_labels(others, count), levels, strict=True)):
         if blocks.setdefault(block, {}).setdefault(level, row) != row:
             raise DataError(f"Several rows are labelled {level!r}. Give a list with a weight for each row.")
-    matrix, names, members = [], [], []
+    numbers = {name: _numbers(list(contrast.values()), len(contrast))[0] for name, contrast in named.items()}
+    entries: list[tuple[float, int, int]] = []
+    names: list[Any] = []
+    members = []
     for rows in blocks.values():
         for name, contrast in named.items():
             if contrast.keys() <= rows.keys():
-                matrix.append(np.zeros(count))
-                matrix[-1][[rows[label] for label in contrast]] = _numbers(list(contrast.values()), len(contrast))[0]
+                entries += [(w, len(names), rows[label]) for label, w in zip(contrast, numbers[name], strict=True) if w]
                 names.append(name)
                 members.append(next(iter(rows.values())))
     for name in named.keys() - set(names):
@@ -151,7 +152,10 @@ def _by_label(keys: Keys, count: int, named: Mapping[Any, Mapping[Any, float]], 
     # Numeric points stay last, where a plot takes them for its axis.
     is_curve = bool(new) and list(new.values())[-1].dtype.kind == "f"
     title = {"contrast_" if "contrast" in new else "contrast": names}
-    return Combinations(np.array(matrix), title | new if is_curve else new | title)
+    data, *places = zip(*entries, strict=True)
+    return Combinations(
+        scipy.sparse.csr_array((data, places), shape=(len(names), count)), title | new if is_curve else new | title
+    )
 
 
 def _written(contrast: Mapping[Any, float]) -> str:
@@ -159,77 +163,11 @@ def _written(contrast: Mapping[Any, float]) -> str:
     text = ""
     for label, weight in sorted(contrast.items(), key=lambda item: item[1] < 0):
         if weight:
-            name = f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
+            name = f"({', '.join(map(_plain, label))})" if isinstance(label, tuple) else _plain(label)
             text += (" - " if weight < 0 else " + ") + (name if abs(weight) == 1 else f"{abs(weight):.4g}*{name}")
     return text.removeprefix(" + ").strip()
 
 
-class LabelledValues(np.ndarray[Any, Any]):
-    """Estimates that a user's function can take by position, or by a label that is text or a tuple."""
-
-    positions: Mapping[Any, int] = {}
-
-    def __getitem__(self, key: Any) -> Any:
-        is_label = isinstance(key, str) or (isinstance(key, tuple) and len(key) > 1 and bool(self.positions))
-        if is_label and key not in self.positions:
-            raise DataError(f"There is no row {key!r}. {suggestion(key, self.positions)}")
-        return np.asarray(self)[self.positions[key] if is_label else key]
-
-
-class SmoothFunction:
-    """A user's function of the estimates, as a map from one float array to another."""
-
-    def __init__(self, function: Callable[[Any], Any], keys: Keys, count: int) -> None:
-        if not callable(function):
-            raise DataError("transform takes a function of the estimates, such as np.exp or lambda e: e[0] / e[1].")
-        self._function = function
-        self._positions = {label: row for row, label in enumerate(row_labels(keys, count))}
-        self.names: list[Any] | None = None
-
-    def __call__(self, point: FloatArray) -> FloatArray:
-        values = point.copy().view(LabelledValues)
-        values.positions = self._positions
-        with np.errstate(all="ignore"):
-            found = self._function(values)
-        if isinstance(found, Mapping):
-            self.names, found = list(found), list(found.values())
-        try:
-            return np.array(found, dtype=float).ravel()
-        except (TypeError, ValueError) as error:
-            raise DataError("The function must return a number, a list of them, or a mapping to them.") from error
-
-    def jacobian(self, point: FloatArray, scale: FloatArray) -> FloatArray:
-        """Outputs × inputs. `scale` says how far each input is uncertain, and so sets the steps."""
-        centre = self(point)
-        scale = np.where(scale > 1e-9 * np.abs(point), scale, np.where(point != 0, np.abs(point), 1.0))
-        columns = [self._derivative(point, index, scale[index], centre) for index in range(len(point))]
-        return np.column_stack(columns)
-
-    def _derivative(self, point: FloatArray, index: int, scale: float, centre: FloatArray) -> FloatArray:
-        best, least_error = np.full(len(centre), np.nan), np.full(len(centre), np.inf)
-        unit = np.arange(len(point)) == index
-        # An output that is NaN is undefined, or reads a NaN input. Either way it has no slope.
-        least_error[~np.isfinite(centre)] = best[~np.isfinite(centre)] = 0
-        if not np.isfinite(point[index]):
-            return np.zeros(len(centre))
-        for step in scale * _STEPS:
-            with np.errstate(invalid="ignore"):
-                gaps = np.array([self(point + k * step * unit) - self(point - k * step * unit) for k in (1, 2, 3)])
-                slope = _SIXTH_ORDER @ gaps / step
-                error = np.abs(slope - _FOURTH_ORDER @ gaps / step)
-            # Differences that rounding has swallowed agree with each other, but say nothing.
-            error += 1e-16 * np.abs(centre) / step * gaps.any(axis=0)
-            is_better = error < least_error
-            best[is_better], least_error[is_better] = slope[is_better], error[is_better]
-            if (least_error <= 1e-8 * np.abs(best)).all():
-                break
-        return best
-
-    def image(self, lower: FloatArray, upper: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """What a function of each row alone makes of its interval. NaN where it is not monotone there."""
-        with np.errstate(invalid="ignore"):
-            path = np.array([self(point) for point in np.linspace(lower, upper, 33)])
-            steps = np.diff(path, axis=0)
-        is_monotone = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
-        ends = np.where(is_monotone, np.sort(path[[0, -1]], axis=0), np.nan)
-        return ends[0], ends[1]
+def _plain(label: object) -> str:
+    """Group 1 is written alike, whether its column holds integers or floats."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)

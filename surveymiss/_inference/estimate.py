@@ -1,7 +1,7 @@
 """The result of every estimator."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,21 +9,25 @@ import pandas as pd
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from surveymiss._core.errors import DataError, listed
+from surveymiss._core.errors import DataError, listed, warn
 from surveymiss._core.options import as_points, check_choice, check_level, refuse_unused
 from surveymiss._core.plotting import plot_estimates
 from surveymiss._core.report import Report, as_polars, frozen, keys_beside
 from surveymiss._core.types import FloatArray, IntArray
-from surveymiss._inference.contrasts import SmoothFunction, combinations, rows_named
+from surveymiss._inference.contrasts import combinations, rows_named
 from surveymiss._inference.hypotheses import Alternative, HypothesisTest, f_p_value, t_p_value, wald_f, wald_statistic
+from surveymiss._inference.notes import as_column, as_notes, lasting, merged
+from surveymiss._inference.propagation import Propagation
+from surveymiss._inference.rows import WithinRule
+from surveymiss._inference.rubin import Between, d1_df, relative_increase
+from surveymiss._inference.scales import IDENTITY, Scale
+from surveymiss._inference.smooth import SmoothFunction
 
 if TYPE_CHECKING:
     import polars as pl
     from matplotlib.axes import Axes
 
 _VALUE_COLUMNS = ("estimate", "se", "lower", "upper")
-# A remark that starts so is about the rows' own intervals, and does not hold for their contrasts and tests.
-NORMAL_INTERVALS = "These are normal intervals"
 _MOST_ROWS_PICKLED = 5000
 
 
@@ -85,17 +89,30 @@ class Estimate(Report):
         label: str = "estimate",
         n: ArrayLike = np.nan,
         design_df: float | Callable[[], float] = np.inf,
+        kind: str = "estimate",
+        variant: str = "",
+        scale: Scale = IDENTITY,
+        relates: frozenset[str] = frozenset(),
+        within: WithinRule = "mean",
+        between: Between | None = None,
+        preimage: "tuple[Estimate, Callable[[Any], Any]] | None" = None,
     ) -> None:
         """`design_df` serves the contrasts and tests of rows whose own `df` is infinite.
 
         It and `covariance` may be functions, which are called when first needed, or on pickling.
+
+        `kind` says what the rows are, such as "mean", "share" or "coefficient", and `variant` of what, such as a
+        regression's family. Only like results are pooled, on their `scale`. `relates` has the columns whose association
+        is estimated. A pooled result has the variation `between` imputations, and a transformed one its `preimage`.
         """
+        self._kind, self._variant, self._scale, self._relates = kind, variant, scale, relates
+        self._within, self._between, self._preimage, self._extra = within, between, preimage, tuple(extra or ())
         self.estimate: FloatArray = frozen(estimate, float)
         self.se, self.lower, self.upper, self.df = (
             frozen(np.broadcast_to(np.asarray(values, dtype=float), self.estimate.shape))
             for values in (se, lower, upper, df)
         )
-        self.note = ("",) * len(self.estimate) if note is None else tuple(map(str, note))
+        self.note = ("",) * len(self.estimate) if note is None else as_notes(note)
         self.level = level
         self.method = method
         self.remarks = tuple(remarks)
@@ -104,7 +121,7 @@ class Estimate(Report):
         self._design_df = design_df
         self._label = label
         values = {name: getattr(self, name) for name in _VALUE_COLUMNS} | dict(extra or {})
-        values["note"] = np.array(self.note, dtype=object)
+        values["note"] = as_column(self.note)
         columns = keys_beside(keys, values)
         self._key_names = tuple(columns)[: len(keys)]
         has_interval = not (np.isnan(self.lower).all() and np.isnan(self.upper).all())
@@ -116,7 +133,47 @@ class Estimate(Report):
         state = self.__dict__ | {"_design_df": self._whole_df}
         if callable(self._covariance):
             state["_covariance"] = self.covariance if len(self) <= _MOST_ROWS_PICKLED else None
+        if self._preimage is not None:
+            import joblib
+
+            # The function is often a lambda.
+            state["_preimage"] = self._preimage[0], joblib.wrap_non_picklable_objects(self._preimage[1], False)
         return state
+
+    def _fields(self) -> dict[str, Any]:
+        """The arguments that would make a plain Estimate like this one."""
+        shown = ("method", "keys", *_VALUE_COLUMNS, "level", "df", "note", "remarks", "n")
+        held = (
+            "covariance",
+            "label",
+            "design_df",
+            "kind",
+            "variant",
+            "scale",
+            "relates",
+            "within",
+            "between",
+            "preimage",
+        )
+        fields = {name: getattr(self, name) for name in shown} | {name: getattr(self, f"_{name}") for name in held}
+        return fields | {"extra": {name: self._columns[name] for name in self._extra}}
+
+    def _fields_of(self, rows: IntArray) -> dict[str, Any]:
+        """As `_fields`, for some of the rows."""
+        fields = self._fields()
+        return (
+            fields
+            | {name: fields[name][rows] for name in (*_VALUE_COLUMNS, "df", "n")}
+            | {
+                "keys": {name: values[rows] for name, values in self.keys.items()},
+                "extra": {name: values[rows] for name, values in fields["extra"].items()},
+                "note": [self.note[row] for row in rows],
+                "covariance": None if self._covariance is None else partial(self._covariance_among, rows),
+                "scale": self._scale.of_rows(rows),
+                "between": None if self._between is None else self._between.of_rows(rows),
+                "preimage": None,
+            }
+        )
 
     @property
     def keys(self) -> dict[str, NDArray[Any]]:
@@ -128,6 +185,9 @@ class Estimate(Report):
 
     @cached_property
     def _computed_covariance(self) -> FloatArray:
+        return self._uncached_covariance()
+
+    def _uncached_covariance(self) -> FloatArray:
         if self._covariance is None:
             raise DataError(
                 f"No covariance between rows is available for this estimate ({self.method}). Some estimators give "
@@ -190,7 +250,7 @@ class Estimate(Report):
             The confidence level; by default this estimate's.
         df : float, optional
             By default the fewest degrees of freedom among the rows used. For rows with normal intervals from a
-            survey, it is the design's.
+            survey, it is the design's. A contrast of pooled imputations has Barnard and Rubin's (1999) own.
 
         Returns
         -------
@@ -205,9 +265,8 @@ class Estimate(Report):
         array([19.4])
         """
         made = combinations(self.keys, len(self), weights, reference, over)
-        lacking = (made.matrix != 0) @ np.isnan(self.estimate)
-        values = np.where(lacking, np.nan, made.matrix @ np.nan_to_num(self.estimate))
-        return self._derived("Contrasts", made.keys, values, made.matrix, level, df)
+        fields = self._derived("Contrasts", made.keys, made.matrix @ self.estimate, made.matrix, level, df)
+        return Estimate(**fields, kind="contrast")
 
     def transform(
         self, function: Callable[[Any], Any], *, level: float | None = None, df: float | None = None
@@ -218,7 +277,8 @@ class Estimate(Report):
         ----------
         function : callable
             It takes the array of estimates, and returns a number, an array or a mapping from names to numbers.
-            A row can be taken by its position, ``e[0]``, or by a label that is text or a tuple, ``e["men"]``.
+            A row can be taken by its position, ``e[0]``, or by its label, ``e.loc[2]``. A label that is text or a
+            tuple needs no ``loc``, as in ``e["men"]``.
         level, df : float, optional
             As for `contrast`.
 
@@ -235,9 +295,11 @@ class Estimate(Report):
         >>> design.mean("api00", by="stype").transform(lambda e: e["E"] / e["H"]).se.round(4)
         array([0.0325])
         """
-        smooth = SmoothFunction(function, self.keys, len(self))
+        smooth = self._smooth(function)
         values, jacobian = smooth(self.estimate), smooth.jacobian(self.estimate, self.se)
-        is_rowwise = jacobian.shape[0] == len(self) and not (jacobian - np.diag(jacobian.diagonal())).any()
+        for doubt in smooth.doubts:
+            warn(doubt)
+        is_rowwise = jacobian.shape[0] == len(self) and np.array_equal(*jacobian.nonzero())
         name = getattr(function, "__name__", "<")
         title = "A function" if name.startswith("<") else name
         if smooth.names is not None:
@@ -246,8 +308,18 @@ class Estimate(Report):
             keys = self.keys
         else:
             keys = {"function": np.arange(len(values))} if len(values) > 1 else {}
-        limits = smooth.image(self.lower, self.upper) if is_rowwise and level is None and df is None else None
-        return self._derived(title, keys, values, jacobian, level, df, limits)
+        fields = self._derived(title, keys, values, jacobian, level, df)
+        if is_rowwise and level is None and df is None:
+            limits = smooth.image(self.lower, self.upper)
+            fields["lower"], fields["upper"] = np.where(np.isnan(limits[0]), (fields["lower"], fields["upper"]), limits)
+            fields |= {"remarks": list(self.remarks), "preimage": (Estimate(**self._fields()), function)}
+            if "p_value" in self._extra:
+                fields["extra"] = {"p_value": self._columns["p_value"]}
+                fields["remarks"].append("The p-values are those of the estimates before they were transformed.")
+        return Estimate(**fields, kind="function")
+
+    def _smooth(self, function: Callable[[Any], Any]) -> SmoothFunction:
+        return SmoothFunction(function, self.keys, len(self))
 
     def test(
         self,
@@ -271,7 +343,8 @@ class Estimate(Report):
         alternative : {"two_sided", "less", "greater"}
             For t tests.
         joint : bool
-            Test all the rows jointly.
+            Test all the rows jointly. For pooled imputations a joint test is D1, with Reiter's (2007) degrees of
+            freedom.
         adjusted : bool
             Use the adjusted Wald test, as Stata does. It keeps its size when degrees of freedom are few.
         df : float, optional
@@ -313,31 +386,51 @@ class Estimate(Report):
             p_value=t_p_value(statistic, dfs, alternative),
             note=[note or lacks * bool(np.isnan(t)) for note, t in zip(self.note, statistic, strict=True)],
             remarks=self._lasting_remarks,
+            distribution="t",
+            kind=f"{alternative} {nulls}",
+            tested=(self._for_test(), partial(Estimate.test, null=null, alternative=alternative, df=df)),
         )
+
+    def _for_test(self, rows: IntArray | None = None) -> "Estimate":
+        """What a test keeps, so that it can be pooled: these rows' covariance, or with no `rows` none."""
+        fields = self._fields_of(np.arange(len(self)) if rows is None else rows)
+        # The test is of the estimates as they stand, whatever scale their limits had.
+        fields.update(covariance=None if rows is None else self._covariance_among(rows), scale=IDENTITY)
+        return Estimate(**fields)
 
     def _joint_test(
         self, rows: IntArray, what: str, nulls: FloatArray, adjusted: bool, df: float | None
     ) -> HypothesisTest:
-        gaps = np.where(self._has_interval, self.estimate, np.nan)[rows] - nulls
-        chi_square, rank = wald_statistic(gaps, self._covariance_among(rows))
-        available = float(self._test_df(df)[rows].min())
+        return self._for_test(rows)._wald_test(what, nulls, adjusted, df)
+
+    def _wald_test(self, what: str, nulls: FloatArray, adjusted: bool, df: float | None) -> HypothesisTest:
+        gaps, between = np.where(self._has_interval, self.estimate, np.nan) - nulls, self._between
+        within = self.covariance if between is None else self.covariance - between.covariance
+        chi_square, rank = wald_statistic(gaps, within)
+        available = float(self._complete_df(df).min())
         # A regression's rows have the residual degrees of freedom, but the adjustment is to the design's.
         whole = self._whole_df if df is None and np.isfinite(self._whole_df) else available
         statistic, denominator = wald_f(chi_square, rank, whole if adjusted else available, adjusted)
-        notes = list(dict.fromkeys(self.note[row] for row in rows if self.note[row]))
-        if np.isnan(statistic) and not notes:
-            notes = ["These rows have too few degrees of freedom, or no variance, for a joint test. Test fewer."]
+        name = "Adjusted Wald F test" if adjusted else "Wald F test"
+        if between is not None and not np.isnan(statistic):
+            increase = relative_increase(within, between.covariance, rank)
+            statistic, name = statistic / (1 + increase), f"{name} (D1)"
+            denominator = d1_df(increase, rank, between.count, denominator) if df is None else denominator
+        lacks = "These rows have too few degrees of freedom, or no variance, for a joint test. Test fewer."
         remarks = list(self._lasting_remarks)
-        if not adjusted and rank - 1 > 0.05 * whole:
+        # D1 allows for a model's residual degrees of freedom, but not for a covariance from a few PSUs.
+        if not adjusted and rank - 1 > 0.05 * (whole if between is None else self._whole_df):
             remarks.append("With so few degrees of freedom this test rejects too often. Pass adjusted=True.")
         return HypothesisTest(
-            method=f"{'Adjusted Wald' if adjusted else 'Wald'} F test of {what}. {self.method}",
+            method=f"{name} of {what}. {self.method}",
             statistic=statistic,
             numerator_df=rank,
             df=denominator,
             p_value=f_p_value(statistic, rank, denominator),
-            note=[" ".join(notes)],
+            note=[merged(self.note) or lacks * bool(np.isnan(statistic))],
             remarks=remarks,
+            kind=f"{adjusted} {nulls}",
+            tested=(self, partial(Estimate._wald_test, what=what, nulls=nulls, adjusted=adjusted, df=df)),
         )
 
     def _derived(
@@ -345,47 +438,45 @@ class Estimate(Report):
         title: str,
         keys: Mapping[str, Any],
         values: FloatArray,
-        jacobian: FloatArray,
+        jacobian: Any,
         level: float | None,
         df: float | None,
-        limits: tuple[FloatArray, FloatArray] | None = None,
-    ) -> "Estimate":
-        """Functions of the rows, with the given derivatives. Where `limits` are NaN they become t limits."""
+    ) -> dict[str, Any]:
+        """The arguments of an Estimate of some functions of the rows, with t limits. `jacobian` is sparse."""
         level = self.level if level is None else level
         check_level(level)
-        uses = jacobian != 0
-        rows = np.flatnonzero(uses.any(axis=0))
-        is_rowwise = bool((uses.sum(axis=1) <= 1).all())
-        knows_covariance = not is_rowwise or self._covariance is not None
-        among = self._covariance_among(rows) if knows_covariance else np.diag(self.se[rows] ** 2)
-        covariance = jacobian[:, rows] @ np.nan_to_num(among) @ jacobian[:, rows].T
-        unknown = (uses @ np.isnan(self.se)) | np.isnan(values)
-        unknown |= ((uses[:, rows] @ np.isnan(among)) & uses[:, rows]).any(axis=1)
-        covariance[unknown] = covariance[:, unknown] = np.nan
-        se = np.sqrt(np.maximum(covariance.diagonal(), 0))
-        dfs = np.where(uses, self._test_df(df), np.inf).min(axis=1)
-        margin = np.where(uses @ ~self._has_interval, np.nan, critical_values(level, dfs) * se)
-        lower, upper = values - margin, values + margin
-        if limits is not None:
-            lower, upper = np.where(np.isnan(limits[0]), (lower, upper), limits)
-        notes = [" ".join(dict.fromkeys(filter(None, (self.note[i] for i in np.flatnonzero(row))))) for row in uses]
+        slopes = Propagation(jacobian)
+        variance = slopes.variances(self.se**2, lambda: self.covariance)
+        unknown = np.isnan(variance) | np.isnan(values)
+        se = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0)))
+        dfs, between = slopes.least(self._complete_df(df)), None
+        if self._between is not None:
+            between = Between(slopes.of_deviations(self._between.deviations), dfs)
+            dfs = between.df(se**2) if df is None else dfs
+        margin = np.where(slopes.any(~self._has_interval), np.nan, critical_values(level, dfs) * se)
         lacks = "This is undefined, or uses a row that has no estimate or no standard error."
-        return Estimate(
-            method=f"{title} of: {self.method}",
-            keys=keys,
-            estimate=values,
-            se=se,
-            lower=lower,
-            upper=upper,
-            level=level,
-            df=dfs,
-            note=[note or lacks * bool(gap) for note, gap in zip(notes, unknown, strict=True)],
-            covariance=covariance if knows_covariance else None,
-            remarks=self._lasting_remarks if limits is None else self.remarks,
-            label=f"{title.lower()} of {self._label}",
-            n=uses @ self.n if is_rowwise else np.nan,
-            design_df=self._design_df if df is None else np.inf,
-        )
+        notes = [merged(self.note[row] for row in rows) for rows in slopes.rows_used()]
+        source = Estimate(**self._fields()) if type(self) is not Estimate else self
+        return {
+            "method": f"{title} of: {self.method}",
+            "keys": keys,
+            "estimate": values,
+            "se": se,
+            "lower": values - margin,
+            "upper": values + margin,
+            "level": level,
+            "df": dfs,
+            "note": [note or lacks * bool(gap) for note, gap in zip(notes, unknown, strict=True)],
+            "covariance": None if self._covariance is None else partial(_propagated, source, slopes, unknown),
+            "remarks": self._lasting_remarks,
+            "label": f"{title.lower()} of {self._label}",
+            "n": slopes.sum(self.n) if slopes.is_rowwise else np.nan,
+            "design_df": self._design_df if df is None else np.inf,
+            "variant": f"{self._kind} {self._variant}",
+            "relates": self._relates,
+            "within": self._within,
+            "between": between,
+        }
 
     def _covariance_among(self, rows: IntArray) -> FloatArray:
         return self.se[rows, None] ** 2 if len(rows) == 1 else self.covariance[np.ix_(rows, rows)]
@@ -397,15 +488,20 @@ class Estimate(Report):
 
     @property
     def _lasting_remarks(self) -> list[str]:
-        return [remark for remark in self.remarks if not remark.startswith(NORMAL_INTERVALS)]
+        return lasting(self.remarks)
 
     @cached_property
     def _whole_df(self) -> float:
         return float(self._design_df() if callable(self._design_df) else self._design_df)
 
-    def _test_df(self, df: float | None) -> FloatArray:
+    def _complete_df(self, df: float | None) -> FloatArray:
+        """As `_test_df`, had no value been imputed."""
+        return self._test_df(df, None if self._between is None else self._between.complete_df)
+
+    def _test_df(self, df: float | None, own: FloatArray | None = None) -> FloatArray:
         if df is None:
-            return np.where(np.isinf(self.df), self._whole_df, self.df) if np.isinf(self.df).any() else self.df
+            own = self.df if own is None else own
+            return np.where(np.isinf(own), self._whole_df, own) if np.isinf(own).any() else own
         if isinstance(df, str) or not df > 0:
             raise DataError(f"df={df!r} must be a positive number, or math.inf for the normal distribution.")
         return np.full(len(self), float(df))
@@ -421,6 +517,12 @@ class Estimate(Report):
         'at'
         """
         return plot_estimates(ax, self.keys, self.estimate, self.lower, self.upper, self._label, self._title)
+
+
+def _propagated(source: Estimate, slopes: Propagation, unknown: NDArray[np.bool_]) -> FloatArray:
+    covariance = slopes.covariance(source.covariance)
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    return covariance
 
 
 def critical_values(level: float, df: FloatArray) -> FloatArray:

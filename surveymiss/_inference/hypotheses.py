@@ -1,6 +1,6 @@
 """Tests of hypotheses, and their result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from surveymiss._core.report import Report, frozen, keys_beside
 from surveymiss._core.types import FloatArray
+from surveymiss._inference.notes import as_column, as_notes
 
 Alternative = Literal["two_sided", "less", "greater"]
+Distribution = Literal["t", "chi_square", "F"]
 
 # A direction with less than this share of the largest variance has none but for rounding.
 _NO_VARIANCE = 1e-10
@@ -54,8 +56,18 @@ class HypothesisTest(Report):
         before: Mapping[str, Any] | None = None,
         note: Sequence[str] | None = None,
         remarks: Sequence[str] = (),
+        distribution: Distribution | None = None,
+        kind: str = "",
+        tested: "tuple[Any, Callable[[Any], HypothesisTest]] | None" = None,
     ) -> None:
-        """`before` holds columns to show ahead of the statistic. Scalars make one test, with float attributes."""
+        """`before` holds columns to show ahead of the statistic. Scalars make one test, with float attributes.
+
+        The last three serve pooling. `distribution` is F if there is a `numerator_df`, and otherwise chi-square unless
+        stated; t means a two-sided test. Only tests of one `kind` are pooled. `tested` is the Estimate that was tested,
+        and the function that made this of it.
+        """
+        self._distribution = distribution or ("chi_square" if numerator_df is None else "F")
+        self._kind, self._tested, self._before = kind, tested, tuple(before or ())
         given = {"statistic": statistic, "numerator_df": numerator_df, "df": df, "p_value": p_value}
         shape = np.shape(statistic) or (1,)
         values = {name: frozen(np.broadcast_to(v, shape), float) for name, v in given.items() if v is not None}
@@ -63,11 +75,11 @@ class HypothesisTest(Report):
         self.statistic: Any = found["statistic"]
         self.p_value: Any = found["p_value"]
         self.df: Any = found["df"] if numerator_df is None else (found["numerator_df"], found["df"])
-        self.note = ("",) * shape[0] if note is None else tuple(map(str, note))
+        self.note = ("",) * shape[0] if note is None else as_notes(note)
         self.method = method
         self.remarks = tuple(remarks)
         self.keys = {name: frozen(column) for name, column in (keys or {}).items()}
-        columns = dict(before or {}) | values | {"note": np.array(self.note, dtype=object)}
+        columns = dict(before or {}) | values | {"note": as_column(self.note)}
         super().__init__(method, keys_beside(self.keys, columns), remarks)
 
 
@@ -108,8 +120,7 @@ def wald_statistic(gaps: FloatArray, covariance: FloatArray) -> tuple[float, int
 def wald_f(chi_square: float, rank: int, df: float, adjusted: bool) -> tuple[float, float]:
     """The F statistic and its denominator's degrees of freedom.
 
-    The adjustment is Hotelling's: Korn and Graubard, Simultaneous Testing of Regression Coefficients with Complex
-    Survey Data.
+    The adjustment is Hotelling's: Korn and Graubard (1990).
     """
     if not adjusted or np.isinf(df):
         return chi_square / rank, df

@@ -1,8 +1,9 @@
 """A set of completed frames."""
 
-from collections.abc import Callable, Mapping, Sequence
+import copy
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -10,18 +11,27 @@ import pandas as pd
 
 from surveymiss._core.errors import DataError, counted, listed, warn
 from surveymiss._core.frames import Table
+from surveymiss._core.options import check_choice
 from surveymiss._core.parallel import parallel_map
 from surveymiss._core.report import Immutable
-from surveymiss._core.types import Frame
+from surveymiss._core.types import FloatArray, Frame, IntArray
+from surveymiss._inference import supplied
+from surveymiss._inference.related import related_columns
 from surveymiss._inference.resampling import Sample
+from surveymiss._inference.rows import Imputed, WeightedRows, WithinRule
 
 Result = TypeVar("Result")
+Rows = TypeVar("Rows", bound=WeightedRows)
+
+_NOT_PROPER = "These imputations are not proper, so pooled intervals would be too narrow. Use proper=True."
 
 
 class Imputations(Immutable, Sequence[Frame]):
     """A sequence of completed frames, each of the library that came in.
 
-    Imputers make these; the constructor is not part of the public interface.
+    Imputers make these, and `from_frames`, `from_long` and `from_columns` read those that come with a file. The
+    constructor is not part of the public interface. `survey.Design`, `survey.as_design` and the survival analyses take
+    them in place of a frame, and pool their results.
 
     Attributes
     ----------
@@ -52,13 +62,105 @@ class Imputations(Immutable, Sequence[Frame]):
         method: str,
         proper: bool = False,
         sample: Sample | None = None,
+        predictors: Collection[str] | None = None,
+        within: WithinRule = "mean",
+        typed: Table | None = None,
+        traces: Mapping[str, FloatArray] | None = None,
     ) -> None:
-        """`completed` has, for each imputation, the full-length columns that replace those of `table`."""
-        self._table = table
+        """`completed` has, for each imputation, the full-length columns that replace those of `table`.
+
+        `predictors` are all the columns that the imputer used, if it is known. `typed` gives the completed frames their
+        types, where making gaps in `table` has changed them. `traces` has an array for each column, with a row
+        for each imputation's chain.
+        """
+        self._table, self._typed = table, table if typed is None else typed
+        self._predictors, self._within, self._traces = predictors, within, dict(traces or {})
         self._completed = tuple(completed)
         self._sample = sample
         self.method = method
         self.proper = proper
+
+    @classmethod
+    def from_frames(cls, frames: Sequence[Frame], *, within: WithinRule = "mean") -> "Imputations":
+        """Imputations that come as separate frames, with the same rows in the same order.
+
+        They are taken to be proper. The cells in which they differ are the gaps of `original`.
+
+        Parameters
+        ----------
+        frames : list of frames
+        within : {"mean", "first"}
+            The sampling variance of a design's estimates is the mean of the imputations', or that of the first. The
+            Survey of Consumer Finances prescribes "first", since its replicate weights are for the first implicate
+            alone. The weights may then differ between the copies.
+
+        Examples
+        --------
+        >>> from surveymiss import Imputations
+        >>> Imputations.from_frames([{"y": [1, 2, 3]}, {"y": [1, 2, 5]}]).original
+        {'y': array([ 1.,  2., nan])}
+        """
+        return cls._supplied(supplied.of_frames(frames), within)
+
+    @classmethod
+    def from_long(
+        cls, frame: Frame, *, imputation: str = ".imp", id: str | None = ".id", within: WithinRule = "mean"
+    ) -> "Imputations":
+        """Imputations that are stacked in one frame, as `long` and mice's ``complete(action="long")`` write them.
+
+        Parameters
+        ----------
+        frame : frame
+        imputation : str
+            The column that numbers the imputations. Number 0, if it has gaps that the others fill, is the original.
+        id : str or None
+            The column that identifies a row in every imputation. With None, rows are matched by their order.
+        within : {"mean", "first"}
+            As for `from_frames`.
+
+        Examples
+        --------
+        >>> from surveymiss import Imputations
+        >>> stacked = {"implicate": [1, 2, 1, 2], "family": [7, 7, 9, 9], "wealth": [30, 50, 20, 20]}
+        >>> Imputations.from_long(stacked, imputation="implicate", id="family")[1]
+        {'family': array([7, 9]), 'wealth': array([50, 20])}
+        """
+        return cls._supplied(supplied.of_long(frame, imputation, id), within)
+
+    @classmethod
+    def from_columns(
+        cls, frame: Frame, columns: Mapping[str, Sequence[str]], *, within: WithinRule = "mean"
+    ) -> "Imputations":
+        """Imputations that come as columns of one frame, such as plausible values.
+
+        Parameters
+        ----------
+        frame : frame
+        columns : mapping
+            For each new column, the column that holds it in each imputation.
+        within : {"mean", "first"}
+            As for `from_frames`.
+
+        Examples
+        --------
+        >>> from surveymiss import Imputations
+        >>> scores = {"PV1MATH": [480.0, 515], "PV2MATH": [470.0, 530]}
+        >>> Imputations.from_columns(scores, {"math": ["PV1MATH", "PV2MATH"]})[1]["math"]
+        array([470., 530.])
+        """
+        return cls._supplied(supplied.of_columns(frame, columns), within)
+
+    @classmethod
+    def _supplied(cls, found: supplied.Supplied, within: WithinRule, proper: bool = True) -> "Imputations":
+        check_choice("within", within, WithinRule)
+        method = "Supplied with the data"
+        return cls(found.original, found.completed, method=method, proper=proper, within=within, typed=found.typed)
+
+    @classmethod
+    def _of_samples(cls, samples: Sequence[WeightedRows]) -> "Imputations":
+        imputed = samples[0].imputed or Imputed(frozenset())
+        found = supplied.of_tables([each.table for each in samples])
+        return cls._supplied(found, imputed.within, proper=imputed.is_proper)
 
     @property
     def original(self) -> Frame:
@@ -73,15 +175,54 @@ class Imputations(Immutable, Sequence[Frame]):
     def __getitem__(self, index: slice) -> "Imputations": ...
     def __getitem__(self, index: int | slice) -> Frame:
         if isinstance(index, slice):
-            return Imputations(
-                self._table, self._completed[index], method=self.method, proper=self.proper, sample=self._sample
+            part = copy.copy(self)
+            vars(part).update(
+                _completed=self._completed[index],
+                _traces={name: values[index] for name, values in self._traces.items()},
             )
-        return self._table.with_columns(self._completed[index]).native()
+            return part
+        return self._typed.with_columns(self._completed[index]).native()
+
+    def _tables(self) -> list[Table]:
+        return [self._typed.with_columns(columns) for columns in self._completed]
+
+    def _varies(self, name: str) -> bool:
+        columns = [pd.Series(each[name]) for each in self._completed if name in each]
+        return any(supplied.differences(columns[0], other).any() for other in columns[1:])
+
+    @cached_property
+    def _imputed(self) -> Imputed:
+        columns = frozenset(name for each in self._completed for name in each)
+        unused = frozenset() if self._predictors is None else set(self._table.names) - columns - set(self._predictors)
+        return Imputed(columns, frozenset(unused), self._within, self.proper)
 
     def _samples(self) -> list[Sample]:
-        """Each completed table, with the weights and design of the data that were imputed."""
+        """Each completed table, with the weights and resampling of the data that were imputed."""
         whole = self._sample or Sample(self._table, np.ones(len(self._table)))
-        return [replace(whole, table=self._table.with_columns(columns)) for columns in self._completed]
+        return [replace(whole, table=table) for table in self._tables()]
+
+    def _weighted_rows(self) -> list[WeightedRows]:
+        """Each completed table within the whole design that was imputed, or else as independent rows."""
+        origin = None if self._sample is None else self._sample.origin
+        if origin is None:
+            origin, tables = WeightedRows.independent(self._table), self._tables()
+        elif origin.members.all():
+            tables = self._tables()
+        else:
+            whole, rows = origin.table.with_columns({}), np.flatnonzero(origin.members)
+            tables = [_put_back(whole, rows, table, sorted(self._imputed.columns)) for table in self._tables()]
+        return self._marked([replace(origin, table=table) for table in tables])
+
+    def _marked(self, samples: Sequence[Rows]) -> list[Rows]:
+        """The samples, each knowing that it is one of these imputations."""
+        remarks = []
+        if len(self) == 1:
+            remarks.append("One imputation cannot show the variance between them, so the intervals are too narrow.")
+        elif not self.proper:
+            remarks.append(_NOT_PROPER)
+        for remark in remarks:
+            warn(remark)
+        return [replace(each, imputed=self._imputed, remarks=(*each.remarks, *remarks)) for each in samples]
 
     def apply(
         self, function: Callable[[Frame], Result], *, n_jobs: int | None = None, progress: bool | None = None
@@ -107,9 +248,12 @@ class Imputations(Immutable, Sequence[Frame]):
         if not callable(function):
             raise DataError("apply takes a function of one completed frame.")
         if not self.proper and len(self) > 1:
-            warn("These imputations are not proper, so pooled intervals would be too narrow. Use proper=True.")
-        once = partial(_applied, function, self._table)
-        return parallel_map(once, self._completed, n_jobs=n_jobs, progress=progress, description="Analysing")
+            warn(_NOT_PROPER)
+        once = partial(_applied, function, self._typed)
+        fits = parallel_map(once, self._completed, n_jobs=n_jobs, progress=progress, description="Analysing")
+        if fits and (doubt := self._imputed.doubt(related_columns(fits[0]))):
+            warn(doubt)
+        return fits
 
     def long(self, *, include_original: bool = False) -> Frame:
         """All the completed frames stacked, as mice's ``complete(action="long")`` gives them.
@@ -133,7 +277,7 @@ class Imputations(Immutable, Sequence[Frame]):
         taken = [name for name in (".imp", ".id") if name in self._table.names]
         if taken:
             raise DataError(f"The data already have {listed(taken)}, which long() adds. Rename it.")
-        tables = [self._table] * include_original + [self._table.with_columns(c) for c in self._completed]
+        tables = [self._table] * include_original + self._tables()
         stacked = _stacked(tables)
         rows = len(self._table)
         stacked.insert(0, ".id", np.tile(np.arange(1, rows + 1), len(tables)))
@@ -147,6 +291,18 @@ class Imputations(Immutable, Sequence[Frame]):
 
 def _applied(function: Callable[[Frame], Result], table: Table, columns: Mapping[str, Any]) -> Result:
     return function(table.with_columns(columns).native())
+
+
+def _put_back(whole: Table, rows: IntArray, part: Table, names: Sequence[str]) -> Table:
+    """The whole table, with these columns taken from `part` in its rows."""
+    order = np.arange(len(whole))
+    order[rows] = len(whole) + np.arange(len(rows))
+    columns = {}
+    for name in names:
+        new = part.column(name)
+        old = whole.column(name) if name in whole.names else new[:0].reindex(range(len(whole)))
+        columns[name] = pd.concat([old, new], ignore_index=True).take(order)
+    return whole.with_columns(columns)
 
 
 def _stacked(tables: Sequence[Table]) -> pd.DataFrame:

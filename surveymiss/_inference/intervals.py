@@ -2,18 +2,20 @@
 
 import math
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
 from surveymiss._core.errors import DataError
-from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss._inference.estimate import Estimate, critical_values
+from surveymiss._inference.notes import OfLimits, merged
+from surveymiss._inference.scales import IDENTITY, Scale
 
 ShareInterval = Literal["wald", "logit", "beta", "korn_graubard"]
 DegreesOfFreedom = float | Literal["design"]
@@ -42,15 +44,18 @@ class Draft:
     extra: dict[str, Any] = field(default_factory=dict)
     # Rows whose standard error is no ground for an interval.
     unfounded: BoolArray | np.bool_ = np.False_
+    scale: Scale = IDENTITY
+    no_df: str = "No degrees of freedom: these rows have one PSU in each stratum."
 
     @classmethod
     def blank(cls, count: int) -> "Draft":
         return cls(np.full(count, np.nan), np.full(count, np.nan), np.full(count, np.inf), [""] * count)
 
     def note(self, where: BoolArray, text: str) -> None:
-        """Give a note to the marked rows that have none yet."""
+        """Add a note to the marked rows. One with no estimate needs only the reason for that."""
         for row in np.flatnonzero(where):
-            self.notes[row] = self.notes[row] or text
+            if not (self.notes[row] and np.isnan(self.estimate[row])):
+                self.notes[row] = merged([self.notes[row], text])
 
     def set_variance(self, where: BoolArray, variance: FloatArray, covariance: FloatArray | None) -> None:
         full = np.zeros(len(where))
@@ -65,7 +70,7 @@ class Draft:
             self.covariance[np.ix_(where, where)] = covariance
 
     def critical(self, level: float) -> FloatArray:
-        self.note(self.df <= 0, "No degrees of freedom: these rows have one PSU in each stratum.")
+        self.note(self.df <= 0, self.no_df)
         return critical_values(level, self.df)
 
     def deny_interval(self, where: BoolArray, text: str) -> None:
@@ -76,19 +81,22 @@ class Draft:
         return self.finish_as(Estimate, lower, upper, **description)
 
     def finish_as(
-        self, kind: Callable[..., Result], lower: FloatArray, upper: FloatArray, **description: Any
+        self, result: Callable[..., Result], /, lower: FloatArray, upper: FloatArray, **description: Any
     ) -> Result:
-        return kind(
-            estimate=self.estimate,
-            se=self.se,
-            lower=np.where(self.unfounded, np.nan, lower),
-            upper=np.where(self.unfounded, np.nan, upper),
-            df=self.df,
-            note=self.notes,
-            covariance=self.covariance,
-            extra=self.extra,
-            **description,
-        )
+        return result(**self.fields(lower, upper) | description)
+
+    def fields(self, lower: FloatArray, upper: FloatArray) -> dict[str, Any]:
+        return {
+            "estimate": self.estimate,
+            "se": self.se,
+            "lower": np.where(self.unfounded, np.nan, lower),
+            "upper": np.where(self.unfounded, np.nan, upper),
+            "df": self.df,
+            "note": self.notes,
+            "covariance": self.covariance,
+            "extra": self.extra,
+            "scale": self.scale,
+        }
 
 
 def wald_limits(rows: Draft, level: float) -> tuple[FloatArray, FloatArray]:
@@ -96,11 +104,31 @@ def wald_limits(rows: Draft, level: float) -> tuple[FloatArray, FloatArray]:
     return rows.estimate - margin, rows.estimate + margin
 
 
+@dataclass(frozen=True)
+class ShareScale(Scale):
+    """A share's limits, which are named by their `ShareInterval`.
+
+    A pooled share gets them at its pooled variance, and so at its pooled effective size (Lott and Reiter 2020).
+    """
+
+    sizes: FloatArray | None = None
+
+    def limits(self, rows: Draft, level: float) -> tuple[FloatArray, FloatArray]:
+        return share_limits(rows, level, cast(ShareInterval, self.name), self.sizes)
+
+    def of_rows(self, rows: IntArray) -> "ShareScale":
+        return self if self.sizes is None else replace(self, sizes=self.sizes[rows])
+
+    def pooled_with(self, others: Sequence[Scale]) -> "ShareScale":
+        sizes = [each.sizes for each in others if isinstance(each, ShareScale) and each.sizes is not None]
+        return replace(self, sizes=np.mean(sizes, axis=0) if sizes else None)
+
+
 def share_limits(
     rows: Draft, level: float, kind: ShareInterval, sizes: FloatArray | None = None
 ) -> tuple[FloatArray, FloatArray]:
     """Limits within [0, 1]. The beta intervals need `sizes`: the rows behind each share, infinite for a census."""
-    share = rows.estimate
+    share, rows.scale = rows.estimate, ShareScale(kind, bounds=(0, 1), sizes=sizes)
     at_edge = (np.abs(share) < _ROUNDING) | (np.abs(share - 1) < _ROUNDING)
     rows.note(~at_edge & ((share < 0) | (share > 1)), "Outside [0, 1]: see population_size, or negative weights.")
     inner = np.where((share > 0) & (share < 1) & ~at_edge, share, np.nan)
@@ -113,12 +141,14 @@ def share_limits(
         lower, upper = np.where(at_edge, (lower, upper), scipy.special.expit([centre - margin, centre + margin]))
     is_empty = at_edge & (rows.se < _ROUNDING)
     if sizes is None:
-        rows.note(is_empty, "No row lies on the other side, so this is no real interval.")
+        rows.note(is_empty, OfLimits("No row lies on the other side, so this is no real interval."))
     elif (is_empty := is_empty & np.isfinite(sizes)).any():
         rows.note(
             is_empty,
-            "No row lies on the other side, so the SE gives no real interval. These limits are exact ones for as "
-            "many independent rows.",
+            OfLimits(
+                "No row lies on the other side, so the SE gives no real interval. These limits are exact ones for as "
+                "many independent rows."
+            ),
         )
         lower, upper = np.where(is_empty, _exact_limits(share.round(), sizes, level), (lower, upper))
     return np.clip(lower, 0, 1), np.clip(upper, 0, 1)
@@ -145,8 +175,10 @@ def _korn_graubard(
     if not is_capped:
         rows.note(
             adjusted > _TOO_EFFECTIVE * sizes,
-            "The effective sample size is far above the number of rows, so the SE may be small by chance. "
-            "interval='korn_graubard' caps it.",
+            OfLimits(
+                "The effective sample size is far above the number of rows, so the SE may be small by chance. "
+                "interval='korn_graubard' caps it."
+            ),
         )
         return _exact_limits(share, adjusted, level)
     adjusted = np.where(at_edge, sizes, np.minimum(adjusted, sizes))

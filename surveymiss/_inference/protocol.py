@@ -15,6 +15,12 @@ from surveymiss._core.types import BoolArray, FloatArray, IntArray
 
 # The most numbers in one working array.
 BLOCK_CELLS = 2**24
+# A sampling fraction this close to 1 is a census, as in R.
+_CENSUS = 1e-7
+
+
+def is_census(fraction: FloatArray) -> BoolArray:
+    return fraction > 1 - _CENSUS
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The one resampling engine. A replicate is another vector of row weights."""
+"""The bootstrap of any statistic. A replicate is another vector of row weights."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,9 @@ from surveymiss._core.options import check_count
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.slow import watched_map
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Seed
+from surveymiss._inference.bands import stretch_of_draws
 from surveymiss._inference.estimate import critical_values
+from surveymiss._inference.rows import WeightedRows
 
 Statistic = Callable[[FloatArray, np.random.Generator], FloatArray]
 
@@ -87,11 +89,18 @@ class DesignResampler(Resampler, Protocol):
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows with weights. `design` resamples them if they came from a survey; weights may then be zero."""
+    """Rows with weights. `design` resamples them if they came from a survey; weights may then be zero.
+
+    `origin` is that survey whole, and these rows are its members.
+    """
 
     table: Table
     weights: FloatArray
     design: DesignResampler | None = None
+    origin: WeightedRows | None = None
+    # Each row's first-stage stratum, and the columns that declared the design.
+    strata: IntArray | None = None
+    design_columns: tuple[str, ...] = ()
 
     def df_of(self, rows: IntArray) -> float:
         return math.inf if self.design is None else self.design.df_of(rows)
@@ -163,14 +172,7 @@ class Replicates:
 
     def multiplier(self, level: float, *, simultaneous: bool) -> float:
         """The number of standard errors that holds one statistic, or all of them at once."""
-        se, critical = self.se, critical_value(level, self.df)
-        if not (simultaneous and (se > 0).any()):
-            return critical
-        draws = self.draws[:, se > 0]
-        widest = np.nanmax(np.abs(draws - np.nanmean(draws, axis=0)) / se[se > 0], axis=1, initial=0)
-        return critical * max(
-            1.0, float(np.quantile(widest, level, method="weibull")) / critical_value(level, math.inf)
-        )
+        return critical_value(level, self.df) * (stretch_of_draws(self.draws, level) if simultaneous else 1)
 
     def band(self, estimate: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
         """Limits that hold for all the statistics at once: the percentile limits, stretched about the estimate."""

@@ -98,30 +98,13 @@ class Problem:
             start = level * (np.abs(weights) @ self.basis) / np.abs(weights).sum()
         if self.family == "linear":
             _, gradient, curvature = objective(start)
-            self._refuse_flat(curvature)
+            refuse_separation(curvature, self.to_centred, self.names)
             return np.asarray(start - np.linalg.solve(curvature, gradient))
         found = minimise(objective, start, 1.0)
-        self._refuse_flat(found.curvature)
+        refuse_separation(found.curvature, self.to_centred, self.names)
         if not found.converged:
             raise DataError("The regression did not converge. Look for extreme values or offsets, or use fewer terms.")
         return found.point
-
-    def _refuse_flat(self, curvature: FloatArray) -> None:
-        if not np.isfinite(curvature).all():
-            return
-        eigenvalues, directions = np.linalg.eigh(curvature)
-        flat = directions[:, np.abs(eigenvalues) < _FLAT]
-        if not flat.size:
-            return
-        # Each term's part in those directions, in units of the term's own spread.
-        spreads = np.linalg.norm(np.linalg.inv(self.to_centred), axis=0)
-        parts = np.linalg.norm(self.to_centred @ flat, axis=1) * spreads
-        terms = [name for name, part in zip(self.names, parts, strict=True) if part > 1e-3 * parts.max()]
-        raise DataError(
-            f"Separation: the outcome is predicted perfectly in some rows by {listed(_without_intercept(terms), 8)}, "
-            "so a coefficient is infinite. Merge a level in which the outcome never varies, subset it away, or drop "
-            "the term."
-        )
 
     def influence(self, weights: FloatArray, point: FloatArray, mapping: FloatArray) -> FloatArray:
         """Rows × points: the derivative of mapping·solution with respect to each row's weight."""
@@ -133,6 +116,25 @@ class Problem:
             # As in R, the curvature is the expected one. Only the gamma family's differs.
             information += (basis.T * (w if self.family == "gamma" else w * working_weights)) @ basis
         return np.asarray((mapping @ np.linalg.inv(information) @ scores.T).T)
+
+
+def refuse_separation(curvature: FloatArray, to_centred: FloatArray, names: Sequence[str]) -> None:
+    """`curvature` is in an orthonormal basis, as a `Problem` has it, and was near 1 when the fit began."""
+    if not np.isfinite(curvature).all():
+        return
+    eigenvalues, directions = np.linalg.eigh(curvature)
+    flat = directions[:, np.abs(eigenvalues) < _FLAT]
+    if not flat.size:
+        return
+    # Each term's part in those directions, in units of the term's own spread.
+    spreads = np.linalg.norm(np.linalg.inv(to_centred), axis=0)
+    parts = np.linalg.norm(to_centred @ flat, axis=1) * spreads
+    terms = [name for name, part in zip(names, parts, strict=True) if part > 1e-3 * parts.max()]
+    raise DataError(
+        f"Separation: the outcome is predicted perfectly in some rows by {listed(_without_intercept(terms), 8)}, "
+        "so a coefficient is infinite. Merge a level in which the outcome never varies, subset it away, or drop "
+        "the term."
+    )
 
 
 def _without_intercept(terms: list[str]) -> list[str]:

@@ -33,8 +33,12 @@ class Minimum:
     converged: bool
 
 
-def minimise(objective: Objective, start: FloatArray, size: float) -> Minimum:
-    """Take Newton steps, halved whenever the loss rises. `size` is the loss's scale, such as the row count."""
+def minimise(objective: Objective, start: FloatArray, size: float, tolerance: float = 1e-20) -> Minimum:
+    """Take Newton steps, halved whenever the loss rises. `size` is the loss's scale, such as the row count.
+
+    The last step is the one whose Newton decrement is within `tolerance` × `size`. An objective may give the same
+    curvature object again, where a new one is dear.
+    """
     point, step, best = start, np.zeros_like(start), np.inf
     accepted = inverse = np.full((len(start), len(start)), np.nan)
     for _ in range(_MOST_EVALUATIONS):
@@ -45,9 +49,10 @@ def minimise(objective: Objective, start: FloatArray, size: float) -> Minimum:
             if not (usable and loss <= best + 1e-11 * (size + abs(loss))):
                 step = step / 2
                 continue
-            point, best, accepted, inverse = point + step, loss, curvature, symmetric_inverse(curvature)
+            inverse = inverse if curvature is accepted else symmetric_inverse(curvature)
+            point, best, accepted = point + step, loss, curvature
             step = -inverse @ gradient
-            if abs(step @ gradient) <= 1e-20 * size:
+            if abs(step @ gradient) <= tolerance * size:
                 # A vanished curvature also gives a small step, but leaves the gradient unexplained.
                 unexplained = np.abs(curvature @ step + gradient).max()
                 return Minimum(point + step, accepted, inverse, bool(unexplained <= 1e-6 * size))

@@ -10,6 +10,8 @@ from surveymiss.missing._graphs.graph import PatternGraph
 from surveymiss.missing._graphs.model import GraphModel
 from surveymiss.missing._patterns import patterns
 from surveymiss.missing._sensitivity import sensitivity
+from surveymiss.missing._studies.ampute import ampute
+from surveymiss.missing._studies.compare import compare_imputations
 from surveymiss.missing._tipping import tipping_point
 from surveymiss.missing._widen import widen
 
@@ -20,6 +22,8 @@ __all__ = [
     "Nearest",
     "PatternGraph",
     "PatternMixture",
+    "ampute",
+    "compare_imputations",
     "patterns",
     "pool",
     "sensitivity",

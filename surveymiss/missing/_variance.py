@@ -14,7 +14,7 @@ from surveymiss._core.slow import watched_map
 from surveymiss._core.types import FloatArray, IntArray, Seed
 from surveymiss._inference.estimate import critical_values
 from surveymiss._inference.resampling import Replicates, Resampler, Statistic, resample
-from surveymiss.missing._analysis.pool import pooled_covariance, rubins_rules
+from surveymiss._inference.rubin import rubins_rules
 
 Variance = Literal["bootstrap", "jackknife", "rubin"]
 
@@ -216,6 +216,6 @@ def by_rubin(
         f"Rubin's variance from {imputations:,} imputations",
         np.sqrt(pooled.variance),
         pooled.df,
-        pooled_covariance(estimates, np.mean(covariances, axis=0)) if covariances else None,
+        np.mean(covariances, axis=0) + pooled.between.covariance if covariances else None,
         extra={"mc_se": estimates.std(axis=0, ddof=1) / math.sqrt(imputations), "fmi": pooled.fmi},
     )

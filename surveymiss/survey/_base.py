@@ -1,10 +1,11 @@
 """What every design offers: its weights, the changes that can be made to them, and the estimators."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -13,17 +14,63 @@ from surveymiss._core.formulas import split_formula, variables_of
 from surveymiss._core.options import as_names
 from surveymiss._core.report import Immutable
 from surveymiss._core.types import FloatArray, Frame, Names
+from surveymiss._inference.copies import on_each_copy
+from surveymiss._inference.imputations import Imputations
 from surveymiss._inference.resampling import Sample
 from surveymiss.survey._describing import DescriptiveMethods
 from surveymiss.survey._designs import adjustments, derived
 from surveymiss.survey._designs.calibration import Distance, DistanceName, calibration
+from surveymiss.survey._designs.imputed import imputed_samples
 from surveymiss.survey._designs.sample import Step, WeightedSample
 from surveymiss.survey._designs.standards import standardized
 from surveymiss.survey._modelling import ModellingMethods
 
 
 class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
-    """The public face of a `WeightedSample`, which holds all the state."""
+    """The public face of a `WeightedSample`, which holds all the state; or of a design for each imputation."""
+
+    _copies: tuple[Self, ...] = ()
+
+    if not TYPE_CHECKING:
+
+        @cached_property
+        def _sample(self) -> WeightedSample:
+            # Reached only if the design has copies, so that nothing takes the first imputation for them all.
+            raise DataError(
+                "This takes one sample, and the design has several imputations. Analyse each, as with "
+                "design.data.apply, and give the results to missing.pool."
+            )
+
+    def _declare(self, sample: WeightedSample, data: object) -> None:
+        """`sample` is that of the data, or of the first of their imputations."""
+        if not isinstance(data, Imputations):
+            self._sample = sample
+            return
+        self._hold([self._of(each) for each in imputed_samples(sample, data)])
+
+    def _hold(self, copies: Sequence[Self]) -> None:
+        if len(copies) == 1:
+            self._sample = copies[0]._sample
+        else:
+            self._copies = tuple(copies)
+
+    @classmethod
+    def _of_copies(cls, copies: Sequence[Self]) -> Self:
+        design = cls.__new__(cls)
+        design._hold(copies)
+        return design
+
+    def _weighted_rows(self) -> list[WeightedSample]:
+        return [each._sample for each in self._copies or [self]]
+
+    def _shared(self, what: str, read: Callable[[Self], FloatArray]) -> FloatArray:
+        first, *others = self._copies or [self]
+        values = read(first)
+        if not all(np.array_equal(read(each), values) for each in others):
+            raise DataError(
+                f"The {what} differ between imputations, since a subset or an adjustment read an imputed column."
+            )
+        return values
 
     @classmethod
     def _of(cls, sample: WeightedSample) -> Self:
@@ -36,7 +83,9 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
 
     @property
     def data(self) -> Frame:
-        """Every row of the data, those outside a subset too. A LazyFrame is collected."""
+        """Every row of the data, those outside a subset too. A LazyFrame is collected. Imputations stay so."""
+        if self._copies:
+            return Imputations._of_samples(self._weighted_rows())
         return self._sample.table.native()
 
     def weights(self) -> FloatArray:
@@ -48,19 +97,20 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         >>> survey.Design({"p": [0.5, 0.25]}, probabilities="p").weights()
         array([2., 4.])
         """
-        return self._sample.weights
+        return self._shared("weights", lambda each: each._sample.weights)
 
     @property
     def degrees_of_freedom(self) -> float:
         """As R's ``degf``: PSUs less strata among rows with weight, or the replicates' rank less one."""
-        df = self._sample.degrees_of_freedom
+        df = min(each.degrees_of_freedom for each in self._weighted_rows())
         return int(df) if df.is_integer() else df
 
     @property
     def recipe(self) -> tuple[Step, ...]:
         """The calls that made this design, for `rbridge`. The contents may change between releases."""
-        return tuple((name, dict(arguments)) for name, arguments in self._sample.recipe)
+        return tuple((name, dict(arguments)) for name, arguments in self._weighted_rows()[0].recipe)
 
+    @on_each_copy
     def assign(self, **columns: Any) -> Self:
         """The same design with new or recoded columns, as R's ``update``. Subsets and calibrations are kept.
 
@@ -91,6 +141,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
             sample = replace(sample, table=sample.table.with_new_column(name, column), guessed=guessed)
         return self._of(sample)
 
+    @on_each_copy
     def subset(self, mask: Any) -> Self:
         """A subpopulation, as R's ``subset``. The other rows stay in the design, so variances are right.
 
@@ -113,6 +164,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
             raise DataError("The subset has no row with a weight. Check the condition.")
         return self._of(self._sample.subset(keep))
 
+    @on_each_copy
     def poststratify(self, by: Names, totals: Mapping[Any, float] | Frame) -> Self:
         """Scale the weights to known counts of cells, as R's ``postStratify``.
 
@@ -136,6 +188,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         cells = adjustments.poststrata(sample.table, sample.weights, names, counts)
         return self._of(sample.adjusted(cells, ("poststratify", {"by": names, "totals": counts}), names))
 
+    @on_each_copy
     def rake(self, margins: Mapping[str | tuple[str, ...], Mapping[Any, float] | Frame]) -> Self:
         """Meet several margins by iterative proportional fitting, as R's ``rake`` run to convergence.
 
@@ -162,6 +215,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         raked = sample.adjusted(adjustments.Raking(cells), ("rake", {"margins": counts}), sum(named, ()))
         return self._of(replace(raked, remarks=(*sample.remarks, *remarks)))
 
+    @on_each_copy
     def calibrate(
         self,
         formula: str,
@@ -203,6 +257,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
             )
         return self._of(sample)
 
+    @on_each_copy
     def trim(self, *, upper: float = np.inf, lower: float = -np.inf) -> Self:
         """Cut extreme weights and share what was cut among the other rows, as R's ``trimWeights(strict=TRUE)``.
 
@@ -233,6 +288,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
             trimmed = replace(trimmed, remarks=(*sample.remarks, remark))
         return self._of(trimmed)
 
+    @on_each_copy
     def standardize(
         self, column: str, shares: Mapping[Any, float] | Sequence[float], *, within: Names | None = None
     ) -> Self:
@@ -264,6 +320,8 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         return self._sample.for_other_domains()
 
     def __repr__(self) -> str:
+        if self._copies:
+            return f"{len(self._copies)} imputations, of which the first is\n{self._copies[0]!r}"
         sample = self._sample
         rows = counted(len(sample.table), "row")
         if not sample.members.all():

@@ -6,18 +6,20 @@ from numpy.typing import ArrayLike
 
 from surveymiss._core.options import as_points, as_probabilities
 from surveymiss._core.types import MissingRule, Names
+from surveymiss._inference.copies import on_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import DegreesOfFreedom, ShareInterval
+from surveymiss._inference.tabulation import Columns, CommonOptions, DesignEffect
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators import means, moments, quantiles, ratios, shares
 from surveymiss.survey._estimators.quantile_rules import QuantileRule
 from surveymiss.survey._estimators.quantiles import QuantileCentre
-from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, DesignEffect
 
 
 class DescriptiveMethods:
     _sample: WeightedSample
 
+    @on_each_copy
     def mean(
         self,
         column: Names,
@@ -64,6 +66,7 @@ class DescriptiveMethods:
         """
         return means.mean(self._sample, Columns.of(column), CommonOptions(by, missing, level, df, deff))
 
+    @on_each_copy
     def total(
         self,
         column: Names,
@@ -85,6 +88,7 @@ class DescriptiveMethods:
         """
         return means.total(self._sample, Columns.of(column), CommonOptions(by, missing, level, df, deff))
 
+    @on_each_copy
     def cdf(
         self,
         column: Names,
@@ -121,6 +125,7 @@ class DescriptiveMethods:
         options = CommonOptions(by, missing, level, shares.share_df(interval, df), deff)
         return shares.cdf(self._sample, Columns.of(column), as_points(at, "at"), options, interval)
 
+    @on_each_copy
     def proportion(
         self,
         column: Names,
@@ -146,6 +151,7 @@ class DescriptiveMethods:
         options = CommonOptions(by, missing, level, shares.share_df(interval, df), deff)
         return shares.proportion(self._sample, Columns.of(column), options, interval)
 
+    @on_each_copy
     def quantile(
         self,
         column: Names,
@@ -184,6 +190,7 @@ class DescriptiveMethods:
         options, points = CommonOptions(by, missing, level, df), as_probabilities(probabilities)
         return quantiles.quantile(self._sample, Columns.of(column), points, options, center, rule)
 
+    @on_each_copy
     def count(
         self,
         *,
@@ -204,6 +211,7 @@ class DescriptiveMethods:
         """
         return means.count(self._sample, CommonOptions(by, missing, level, df))
 
+    @on_each_copy
     def ratio(
         self,
         numerator: Names,
@@ -236,6 +244,7 @@ class DescriptiveMethods:
         options = CommonOptions(by, missing, level, df, deff)
         return ratios.ratio(self._sample, Columns.of(numerator, "numerator"), denominator, options)
 
+    @on_each_copy
     def variance(
         self,
         column: Names,

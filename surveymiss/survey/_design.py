@@ -8,16 +8,19 @@ from numpy.typing import ArrayLike
 
 from surveymiss._core.errors import DataError, counted, refuse_rows, rows_where, warn
 from surveymiss._core.frames import Table
-from surveymiss._core.lazy import open_table
 from surveymiss._core.options import as_names, check_choice, refuse_unused
 from surveymiss._core.types import FloatArray, Frame, Names, Seed
+from surveymiss._inference.copies import on_each_copy
+from surveymiss._inference.imputations import Imputations
+from surveymiss._inference.protocol import is_census
 from surveymiss.survey._base import BaseDesign
 from surveymiss.survey._designs.conversion import ReplicationKind, replicated
+from surveymiss.survey._designs.imputed import first_table
 from surveymiss.survey._designs.joint import checked_joint, quadratic_form
 from surveymiss.survey._designs.linearization import Linearization
 from surveymiss.survey._designs.replication import ReplicateCentre
 from surveymiss.survey._designs.sample import WeightedSample, weight_column
-from surveymiss.survey._designs.stages import LonelyRule, Stage, build_stages, is_census, refuse_lonely
+from surveymiss.survey._designs.stages import LonelyRule, Stage, build_stages, refuse_lonely
 from surveymiss.survey._replicate_design import ReplicateDesign
 
 UnequalProbabilities = Literal["brewer", "horvitz_thompson", "yates_grundy"]
@@ -28,9 +31,10 @@ class Design(BaseDesign):
 
     Parameters
     ----------
-    data : frame
+    data : frame or Imputations
         A pandas or polars DataFrame, a polars LazyFrame, an Arrow table or a mapping of arrays. Of a LazyFrame,
-        each estimate reads only the columns that it needs.
+        each estimate reads only the columns that it needs. With imputations, every estimate is pooled by Rubin's
+        rules; `as_design` is shorter if a design was imputed.
     weights : str, optional
         The column of sampling weights. Without it they come from `probabilities`, `joint_probabilities`
         or `fpc`.
@@ -71,7 +75,7 @@ class Design(BaseDesign):
 
     def __init__(
         self,
-        data: Frame,
+        data: Frame | Imputations,
         *,
         weights: str | None = None,
         probabilities: Names | None = None,
@@ -86,7 +90,7 @@ class Design(BaseDesign):
         check_choice("lonely_psu", lonely_psu, LonelyRule)
         if pps is not None:
             check_choice("pps", pps, UnequalProbabilities)
-        table = open_table(data)
+        table = first_table(data)
         table.require_rows()
         strata, clusters = as_names(strata, "strata"), as_names(clusters, "clusters")
         chances, fpc = as_names(probabilities, "probabilities"), as_names(fpc, "fpc")
@@ -123,7 +127,7 @@ class Design(BaseDesign):
             "population_size": population_size,
             "lonely_psu": lonely_psu,
         }
-        self._sample = WeightedSample(
+        sample = WeightedSample(
             table=table,
             weights=sampling_weights,
             members=np.ones(len(table), dtype=bool),
@@ -131,8 +135,10 @@ class Design(BaseDesign):
             population_size=population_size,
             recipe=(("Design", arguments),),
             declared=frozenset([*as_names(weights, "weights"), *chances, *strata, *clusters, *fpc]),
-        ).checked()
+        )
+        self._declare(sample.checked(), data)
 
+    @on_each_copy
     def to_replicates(
         self,
         kind: ReplicationKind,

@@ -4,8 +4,10 @@ import math
 
 from surveymiss._core.options import as_names, refuse_unused
 from surveymiss._core.types import MissingRule, Names, Seed
+from surveymiss._inference.copies import on_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import DegreesOfFreedom
+from surveymiss._inference.tabulation import Columns, CommonOptions
 from surveymiss._models.families import FamilyName
 from surveymiss.survey._designs.conversion import replicated
 from surveymiss.survey._designs.replication import Replication
@@ -15,12 +17,12 @@ from surveymiss.survey._estimators.custom import WeightedFunction
 from surveymiss.survey._estimators.regression import result
 from surveymiss.survey._estimators.regression.result import RegressionDf, SurveyRegression
 from surveymiss.survey._estimators.tables import CrossTable
-from surveymiss.survey._estimators.tabulation import Columns, CommonOptions
 
 
 class ModellingMethods:
     _sample: WeightedSample
 
+    @on_each_copy
     def correlation(
         self,
         columns: Names,
@@ -48,6 +50,7 @@ class ModellingMethods:
         """
         return moments.correlation(self._sample, Columns.of(columns, "columns"), CommonOptions(by, missing, level, df))
 
+    @on_each_copy
     def table(
         self,
         row: str,
@@ -81,6 +84,7 @@ class ModellingMethods:
         """
         return tables.table(self._sample, row, column, CommonOptions(by, missing, level, df))
 
+    @on_each_copy
     def glm(
         self,
         formula: str,
@@ -127,6 +131,7 @@ class ModellingMethods:
         """
         return result.glm(self._sample, formula, family, offset, CommonOptions(by, missing, level), df)
 
+    @on_each_copy
     def estimate(
         self,
         statistic: WeightedFunction,

@@ -16,9 +16,11 @@ from surveymiss._core.lazy import open_table
 from surveymiss._core.options import as_names, as_points, check_choice, refuse_unused
 from surveymiss._core.report import frozen
 from surveymiss._core.types import FloatArray, Frame
+from surveymiss._inference.imputations import Imputations
 from surveymiss.survey._base import BaseDesign
 from surveymiss.survey._designs.conversion import check_rho
 from surveymiss.survey._designs.factors import TableFactors
+from surveymiss.survey._designs.imputed import first_table
 from surveymiss.survey._designs.replicate_weights import ReplicateWeights
 from surveymiss.survey._designs.replication import ReplicateCentre, Replication
 from surveymiss.survey._designs.sample import WeightedSample, weight_column
@@ -33,7 +35,7 @@ class ReplicateDesign(BaseDesign):
 
     Parameters
     ----------
-    data : frame
+    data : frame or Imputations
         As for `Design`.
     weights : str
         The column of full-sample weights.
@@ -74,7 +76,7 @@ class ReplicateDesign(BaseDesign):
 
     def __init__(
         self,
-        data: Frame,
+        data: Frame | Imputations,
         *,
         weights: str,
         replicates: str | re.Pattern[str] | Sequence[str] | ArrayLike,
@@ -91,7 +93,7 @@ class ReplicateDesign(BaseDesign):
         check_choice("center", center, ReplicateCentre)
         if degrees_of_freedom is not None and not (isinstance(degrees_of_freedom, Real) and degrees_of_freedom > 0):
             raise DataError(f"degrees_of_freedom={degrees_of_freedom!r} must be a positive number.")
-        table = open_table(data)
+        table = first_table(data)
         table.require_rows()
         full = weight_column(table, weights)
         source, names = _replicate_columns(table, replicates, weights)
@@ -112,7 +114,7 @@ class ReplicateDesign(BaseDesign):
             "degrees_of_freedom": degrees_of_freedom,
         }
         own = names if source is table else ()
-        self._sample = WeightedSample(
+        sample = WeightedSample(
             table=table,
             weights=full,
             members=np.ones(len(table), dtype=bool),
@@ -121,7 +123,8 @@ class ReplicateDesign(BaseDesign):
             recipe=(("ReplicateDesign", arguments),),
             declared=frozenset([weights, *own]),
             replicate_columns=own,
-        ).checked()
+        )
+        self._declare(sample.checked(), data)
 
     @property
     def _replication(self) -> Replication:
@@ -138,12 +141,12 @@ class ReplicateDesign(BaseDesign):
         array([[0., 4.],
                [8., 0.]])
         """
-        return self._replication.weights.matrix()
+        return self._shared("replicate weights", lambda each: each._replication.weights.matrix())
 
     @property
     def replicate_scales(self) -> FloatArray:
         """Each replicate's factor in a variance: the scale times its rscale."""
-        return frozen(self._replication.scales)
+        return frozen((self._copies or [self])[0]._replication.scales)
 
     def _structure(self) -> str:
         return self._replication.name

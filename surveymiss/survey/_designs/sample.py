@@ -1,8 +1,6 @@
 """A design as a plain value: rows with weights, and a way to a variance. A changed design is a changed copy."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from surveymiss._core.report import frozen
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss._inference.protocol import Domains, ReplicateSource
 from surveymiss._inference.resampling import Sample
+from surveymiss._inference.rows import WeightedRows
 from surveymiss.survey._designs.adjustments import Adjustment, Rescaling
 from surveymiss.survey._designs.bootstrap import DesignBootstrap, RestrictedResampler
 from surveymiss.survey._designs.linearization import Linearization
@@ -31,57 +30,24 @@ def weight_column(table: Table, name: str) -> FloatArray:
     return weights
 
 
-@dataclass(frozen=True)
-class Standard:
-    """What a design was standardized to: each row's level of `column`, and each level's share."""
-
-    column: str
-    codes: IntArray
-    shares: FloatArray
-
-
-@dataclass(frozen=True)
-class WeightedSample:
+@dataclass(frozen=True, kw_only=True)
+class WeightedSample(WeightedRows):
     """
     Attributes
     ----------
-    weights : after every adjustment; zero outside a subset.
-    members : the rows of the subset, with or without weight.
     recipe : the calls that made the design.
     declared : the columns that those calls read, which `assign` must not replace.
     replicate_columns : those of them that hold replicate weights.
-    remarks : what every estimate should say of the design.
-    guessed : for an assigned column, a column that it was made from and the rows where a gap there became False.
     """
 
-    table: Table
-    weights: FloatArray
-    members: BoolArray
     variance: Linearization | Replication
-    population_size: float | None
     recipe: tuple[Step, ...]
     declared: frozenset[str]
     replicate_columns: tuple[str, ...] = ()
-    remarks: tuple[str, ...] = ()
-    standard: Standard | None = None
-    guessed: Mapping[str, tuple[str, BoolArray]] = field(default_factory=dict)
-
-    @cached_property
-    def degrees_of_freedom(self) -> float:
-        if self.members.all():
-            return float(self.variance.over(Domains.everyone(len(self.table)), self.weights).degrees_of_freedom()[0])
-        return self.degrees_of_freedom_of(np.flatnonzero(self.members))
-
-    def degrees_of_freedom_of(self, rows: IntArray) -> float:
-        return float(self.variance.over(Domains.one(rows), self.weights[rows]).degrees_of_freedom()[0])
 
     def variables(self) -> Table:
         """The table for a user's function. A LazyFrame's replicate weights are left unread."""
         return self.table.without(self.replicate_columns) if self.table.is_lazy else self.table
-
-    def weighted_members(self) -> "WeightedSample":
-        """The same design, with its rows of no weight outside every subpopulation."""
-        return self if self.weights.all() else replace(self, members=self.members & (self.weights != 0))
 
     def adjusted(self, adjustment: Adjustment, step: Step, columns: tuple[str, ...] = ()) -> "WeightedSample":
         weights = frozen(adjustment.reweight(self.weights))
@@ -129,7 +95,17 @@ class WeightedSample:
         rows = np.flatnonzero(self.members)
         fractions = self.variance.fractions[rows]
         replicates = RestrictedResampler(self.bootstrap(), rows, fractions, self._whole_df_of)
-        return Sample(self.table.take(rows), self.weights[rows], replicates)
+        strata = None
+        if isinstance(self.variance, Linearization):
+            first = self.variance.stages[0]
+            strata = first.stratum_of_unit[first.unit_of_row[rows]]
+        return Sample(self.table.take(rows), self.weights[rows], replicates, self, strata, self._design_columns)
+
+    @property
+    def _design_columns(self) -> tuple[str, ...]:
+        arguments = self.recipe[0][1]
+        listed = [name for role in ("probabilities", "strata", "clusters", "fpc") for name in arguments.get(role, ())]
+        return (*filter(None, [arguments["weights"]]), *listed, *self.replicate_columns)
 
 
 @dataclass(frozen=True)

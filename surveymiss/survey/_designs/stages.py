@@ -14,15 +14,9 @@ from surveymiss._core.frames import Table
 from surveymiss._core.groups import dense_codes
 from surveymiss._core.linear import dense, indicators
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
+from surveymiss._inference.protocol import is_census
 
 LonelyRule = Literal["raise", "certainty", "remove", "adjust", "average"]
-
-# A sampling fraction this close to 1 is a census, as in R.
-_CENSUS = 1e-7
-
-
-def is_census(fraction: FloatArray) -> BoolArray:
-    return fraction > 1 - _CENSUS
 
 
 def _unsampled(fraction: FloatArray) -> FloatArray:

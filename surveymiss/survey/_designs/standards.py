@@ -9,8 +9,9 @@ import numpy as np
 from surveymiss._core.errors import DataError, listed
 from surveymiss._core.groups import group_rows
 from surveymiss._core.options import as_points
+from surveymiss._inference.rows import Standard
 from surveymiss.survey._designs.adjustments import Poststrata, cell_totals, poststrata
-from surveymiss.survey._designs.sample import Standard, WeightedSample
+from surveymiss.survey._designs.sample import WeightedSample
 
 
 def standardized(

@@ -10,9 +10,9 @@ from surveymiss._core.types import FloatArray, Frame
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import wald_limits
 from surveymiss._inference.protocol import ReplicateSource
+from surveymiss._inference.tabulation import CommonOptions, Tabulation
 from surveymiss.survey._designs.replication import Replication
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.tabulation import CommonOptions, Tabulation
 
 WeightedFunction = Callable[[Frame, FloatArray], Any]
 

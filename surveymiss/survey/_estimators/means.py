@@ -5,8 +5,8 @@ import numpy as np
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.protocol import ReplicateSource, Statistic
+from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Tabulation
 
 
 class Total:
@@ -45,23 +45,25 @@ class Mean:
 
 
 def mean(sample: WeightedSample, columns: Columns, options: CommonOptions) -> Estimate:
-    rows = Tabulation(sample, columns.names, options)
+    rows = Tabulation(sample, columns.names, options, jointly=False)
     size = rows.population_size
     parts: list[Statistic] = [
         Mean(rows, rows.numbers(name)) if size is None else Total(rows, rows.numbers(name) / size)
         for name in columns.names
     ]
     what, label = f"Mean of {columns} ({rows.estimator})", f"mean of {columns}"
-    return rows.estimate(parts, what, label, columns.crossed(), is_total=size is not None)
+    return rows.estimate(parts, what, label, columns.crossed(), is_total=size is not None, kind="mean")
 
 
 def total(sample: WeightedSample, columns: Columns, options: CommonOptions) -> Estimate:
-    rows = Tabulation(sample, columns.names, options)
+    rows = Tabulation(sample, columns.names, options, jointly=False)
     parts = [Total(rows, rows.numbers(name)) for name in columns.names]
     what, label = f"Total of {columns} (Horvitz–Thompson)", f"total of {columns}"
-    return rows.estimate(parts, what, label, columns.crossed(), is_total=True)
+    return rows.estimate(parts, what, label, columns.crossed(), is_total=True, kind="total")
 
 
 def count(sample: WeightedSample, options: CommonOptions) -> Estimate:
     rows = Tabulation(sample, (), options)
-    return rows.estimate([Total(rows, np.ones(len(rows.weights)))], "Population count", "count", {}, is_total=True)
+    return rows.estimate(
+        [Total(rows, np.ones(len(rows.weights)))], "Population count", "count", {}, is_total=True, kind="count"
+    )

@@ -9,8 +9,9 @@ from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import Draft
 from surveymiss._inference.protocol import ReplicateSource, Stacked, Statistic
+from surveymiss._inference.scales import FISHER, LOG
+from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Tabulation
 
 # With its squared influence spread over fewer rows than this, in effect, a standard error is mostly chance.
 _FEW_ROWS = 10
@@ -90,13 +91,14 @@ def _draft(rows: Tabulation, statistic: Statistic) -> Draft:
 
 
 def variance(sample: WeightedSample, columns: Columns, options: CommonOptions) -> Estimate:
-    rows = Tabulation(sample, columns.names, options)
+    rows = Tabulation(sample, columns.names, options, jointly=False)
     deviations = [_deviations(rows, name) for name in columns.names]
     draft = _draft(rows, Stacked([Covariance(rows, each, each) for each in deviations]))
     # A variance's SE grows with it, so the limits are symmetric in its logarithm.
-    margin = draft.critical(options.level) * draft.se / np.where(draft.estimate > 0, draft.estimate, np.inf)
-    limits = draft.estimate * np.exp(-margin), draft.estimate * np.exp(margin)
-    return rows.finish(draft, limits, f"Variance of {columns}", f"variance of {columns}", columns.crossed())
+    limits = LOG.limits(draft, options.level)
+    return rows.finish(
+        draft, limits, f"Variance of {columns}", f"variance of {columns}", columns.crossed(), kind="variance"
+    )
 
 
 def correlation(sample: WeightedSample, columns: Columns, options: CommonOptions) -> Estimate:
@@ -107,9 +109,15 @@ def correlation(sample: WeightedSample, columns: Columns, options: CommonOptions
     pairs = list(itertools.combinations(columns.names, 2))
     draft = _draft(rows, Stacked([Correlation(rows, deviations[a], deviations[b]) for a, b in pairs]))
     # Fisher's z keeps the limits within ±1.
-    inner = np.where(np.abs(draft.estimate) < 1 - 1e-12, draft.estimate, np.nan)
-    margin = draft.critical(options.level) * draft.se / (1 - inner**2)
-    limits = np.tanh(np.arctanh(inner) - margin), np.tanh(np.arctanh(inner) + margin)
-    draft.note(np.isnan(inner), "The columns lie on one line here, so there is no interval.")
+    limits = FISHER.limits(draft, options.level)
+    is_line = np.abs(draft.estimate) >= 1 - 1e-12
+    draft.deny_interval(is_line, "The columns lie on one line here, so there is no interval.")
     first, second = np.array(pairs, dtype=object).T
-    return rows.finish(draft, limits, f"Correlations of {columns}", "correlation", {"first": first, "second": second})
+    return rows.finish(
+        draft,
+        limits,
+        f"Correlations of {columns}",
+        "correlation",
+        {"first": first, "second": second},
+        kind="correlation",
+    )

@@ -8,10 +8,10 @@ from surveymiss._core.options import check_choice
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import woodruff_limits
+from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators.quantile_rules import QuantileFunction, QuantileRule
 from surveymiss.survey._estimators.shares import Shares
-from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Tabulation
 
 QuantileCentre = Literal["estimate", "probability"]
 
@@ -26,7 +26,7 @@ def quantile(
 ) -> Estimate:
     check_choice("center", center, QuantileCentre)
     check_choice("rule", rule, QuantileRule)
-    rows = Tabulation(sample, columns.names, options)
+    rows = Tabulation(sample, columns.names, options, jointly=False)
     values = [rows.numbers(name) for name in columns.names]
     functions = _quantile_functions(rows, values, rule)
     shape = rows.groups.count, len(values), len(probabilities)
@@ -45,7 +45,7 @@ def quantile(
     centres = draft.estimate if center == "estimate" else targets
     limits = woodruff_limits(draft, quantiles, centres, invert, options.level, clamp=center == "probability")
     points = columns.crossed({"probability": probabilities})
-    return rows.finish(draft, limits, f"Quantiles of {columns} (Woodruff)", str(columns), points)
+    return rows.finish(draft, limits, f"Quantiles of {columns} (Woodruff)", str(columns), points, kind="quantile")
 
 
 def _quantile_functions(

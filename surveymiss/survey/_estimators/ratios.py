@@ -6,9 +6,9 @@ from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import wald_limits
 from surveymiss._inference.protocol import ReplicateSource, Stacked
+from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators.means import Total
-from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Tabulation
 
 # Within this many standard errors of zero, a denominator makes a ratio too skewed for symmetric limits.
 _NEAR_ZERO = 3
@@ -46,4 +46,6 @@ def ratio(sample: WeightedSample, numerators: Columns, denominator: str, options
         draft.note(is_weak, "The denominator may be zero, so this interval can be far too narrow.")
     rows.remark_on_df(draft)
     what = f"{numerators} / {denominator}"
-    return rows.finish(draft, wald_limits(draft, options.level), f"Ratio {what}", what, numerators.crossed())
+    return rows.finish(
+        draft, wald_limits(draft, options.level), f"Ratio {what}", what, numerators.crossed(), kind="ratio"
+    )

@@ -16,8 +16,8 @@ from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import DegreesOfFreedom, ShareInterval, share_limits
 from surveymiss._inference.protocol import ReplicateSource
+from surveymiss._inference.tabulation import Columns, CommonOptions, Points, Tabulation
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.tabulation import Columns, CommonOptions, Points, Tabulation
 
 
 class Shares:
@@ -77,7 +77,7 @@ def share_estimate(
     if interval == "wald":
         rows.remark_on_df(draft)
     found = share_limits(draft, rows.options.level, interval, sizes)
-    return rows.finish(draft, found, f"{what} ({rows.estimator})", label, points)
+    return rows.finish(draft, found, f"{what} ({rows.estimator})", label, points, kind="share")
 
 
 def levels_of(table: Table, name: str) -> Factor:
@@ -91,7 +91,7 @@ def levels_of(table: Table, name: str) -> Factor:
 
 
 def proportion(sample: WeightedSample, columns: Columns, options: CommonOptions, interval: ShareInterval) -> Estimate:
-    rows = Tabulation(sample, columns.names, options)
+    rows = Tabulation(sample, columns.names, options, jointly=False)
     factors = [levels_of(sample.table, name) for name in columns.names]
     parts = [Shares(rows, f.codes[rows.domains.rows], len(f.levels), rows.population_size) for f in factors]
     points = level_keys(columns.given, [factor.levels for factor in factors])
@@ -101,7 +101,7 @@ def proportion(sample: WeightedSample, columns: Columns, options: CommonOptions,
 def cdf(
     sample: WeightedSample, columns: Columns, at: FloatArray, options: CommonOptions, interval: ShareInterval
 ) -> Estimate:
-    rows = Tabulation(sample, columns.names, options)
+    rows = Tabulation(sample, columns.names, options, jointly=False)
     edges, position = np.unique(at, return_inverse=True)
     parts = [
         Shares(rows, np.searchsorted(edges, rows.numbers(name)), len(edges) + 1, rows.population_size, position)

@@ -12,14 +12,16 @@ from surveymiss._core.errors import DataError
 from surveymiss._core.options import as_names, check_choice, refuse_unused
 from surveymiss._core.plotting import axes, colour, label_axes, literal
 from surveymiss._core.report import formatted
+from surveymiss._inference.copies import on_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.hypotheses import HypothesisTest, f_p_value
 from surveymiss._inference.intervals import DegreesOfFreedom, ShareInterval, wald_limits
+from surveymiss._inference.scales import IDENTITY
+from surveymiss._inference.tabulation import CommonOptions, Tabulation
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators import independence
 from surveymiss.survey._estimators.independence import IndependenceTest
 from surveymiss.survey._estimators.shares import Shares, levels_of, share_df, share_estimate
-from surveymiss.survey._estimators.tabulation import CommonOptions, Tabulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,6 +82,7 @@ class CrossTable(Estimate):
         self._crossing = crossing
         super().__init__(**description)
 
+    @on_each_copy
     def shares(
         self,
         of: ShareOf = "row",
@@ -118,6 +121,7 @@ class CrossTable(Estimate):
         what = f"Shares of {name} within {given}"
         return share_estimate(rows, [statistic], interval, what, f"share of {given}", {name: factor.levels})
 
+    @on_each_copy
     def test(  # type: ignore[override]
         self, method: IndependenceTest = "rao_scott", *, df: float | None = None
     ) -> HypothesisTest:
@@ -175,6 +179,7 @@ class CrossTable(Estimate):
             df=denominator if is_f else numerator,
             p_value=np.reshape([f_p_value(*found) for found in tests], np.shape(statistic)),
             note=notes,
+            kind=method,
             remarks=[*rows.remarks, *crossing.sample.remarks],
         )
 
@@ -254,6 +259,5 @@ def table(sample: WeightedSample, row: str, column: str, options: CommonOptions)
     rows.remark_on_df(draft)
     lower, upper = wald_limits(draft, options.level)
     description = rows.description(draft, f"Counts of {row} by {column}", "count", crossing.points)
-    return draft.finish_as(
-        partial(CrossTable, crossing), np.maximum(lower, 0), upper, **description | {"n": sizes.ravel()}
-    )
+    description |= {"n": sizes.ravel(), "kind": "count", "scale": IDENTITY.within(0, np.inf)}
+    return draft.finish_as(partial(CrossTable, crossing), np.maximum(lower, 0), upper, **description)

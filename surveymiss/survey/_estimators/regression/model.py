@@ -14,10 +14,10 @@ from surveymiss._core.formulas import Terms, split_formula, variables_of
 from surveymiss._core.quantities import Quantity, with_constant
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.protocol import ReplicateSource
+from surveymiss._inference.tabulation import CommonOptions, Tabulation
 from surveymiss._models.families import FAMILIES, FamilyName
 from surveymiss._models.regression import Problem
 from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.tabulation import CommonOptions, Tabulation
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,16 @@ from surveymiss._core.options import as_points, check_choice
 from surveymiss._core.plotting import plot_estimates
 from surveymiss._core.report import Report, keys_beside
 from surveymiss._core.types import FloatArray, Frame
+from surveymiss._inference.copies import on_each_copy
 from surveymiss._inference.estimate import Estimate, critical_values
 from surveymiss._inference.intervals import DegreesOfFreedom, Draft, wald_limits
+from surveymiss._inference.notes import as_column
 from surveymiss._inference.protocol import Statistic
+from surveymiss._inference.scales import IDENTITY, LOG, LOGIT
+from surveymiss._inference.tabulation import CommonOptions
 from surveymiss._models.families import FAMILIES, FamilyName
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators.regression.model import Coefficients, Margins, RegressionModel
-from surveymiss.survey._estimators.tabulation import CommonOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +32,8 @@ RegressionDf = DegreesOfFreedom | Literal["residual"]
 PredictionScale = Literal["response", "link"]
 
 _MOST_MARGINS = 12
+# Each family's link. Predictions are pooled on it, so that they are those of the pooled coefficients.
+_SCALES = {"linear": IDENTITY, "logistic": replace(LOGIT, averages=True), "poisson": LOG, "gamma": LOG}
 
 
 class SurveyRegression(Estimate):
@@ -64,13 +69,15 @@ class SurveyRegression(Estimate):
         if ratio is not None:
             with np.errstate(over="ignore"):
                 shown = {name: np.exp(column) for name, column in ({ratio: self.estimate} | shown).items()}
-        values |= shown | {"note": np.array(self.note, dtype=object)}
+        values |= shown | {name: self._columns[name] for name in self._extra if name == "fmi"}
+        values["note"] = as_column(self.note)
         rows = self._model.rows
         remarks = [f"{counted(int(rows.sizes.sum()), 'row')}, whose weights sum to {rows.weights.sum():,.10g}."]
         if baselines := [f"{name}={levels[0]}" for name, levels in self._model.terms.levels.items()]:
             remarks.append(f"First levels: {', '.join(baselines)}.")
         return Report(self._title, keys_beside(self.keys, values), [*remarks, *self.remarks])
 
+    @on_each_copy
     def predict(self, data: Frame, *, scale: PredictionScale = "response") -> Estimate:
         """The mean outcome at each row of a frame, as R's ``predict``. With `by=`, each group predicts every row.
 
@@ -130,6 +137,8 @@ class SurveyRegression(Estimate):
             remarks=self.remarks,
             label=f"predicted {model.outcome.text}",
             design_df=self._design_df,
+            kind="prediction",
+            scale=_SCALES[model.family] if scale == "response" else IDENTITY,
         )
 
     @cached_property
@@ -139,6 +148,7 @@ class SurveyRegression(Estimate):
         with quiet():
             return rows.sample.variance.over(rows.domains, rows.weights).spread(statistic).covariance()
 
+    @on_each_copy
     def margins(self, column: str, *, at: Any = None) -> Estimate:
         """Predictive margins: the population's mean outcome, had everyone each value of a covariate.
 
@@ -159,7 +169,7 @@ class SurveyRegression(Estimate):
         >>> design.glm("api00 ~ stype + meals").margins("stype").estimate.round()
         array([688., 559., 629.])
         """
-        model, link = self._model, FAMILIES[self._model.family].link
+        model = self._model
         if column not in model.covariates:
             raise DataError(f"{column!r} is not a covariate of the model. {suggestion(column, model.covariates)}")
         if column in model.terms.levels:
@@ -175,12 +185,10 @@ class SurveyRegression(Estimate):
         draft = _draft(model, Margins(model, column, values), self.df[:: len(model.terms.names)])
         _note_thin_levels(model, draft, [(column,)] * len(values))
         # Limits are symmetric on the link's scale, so they stay among the values that a mean can take.
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            margin = draft.critical(self.level) * draft.se / link.slope(draft.estimate)
-            lower, upper = (link.mean(link.apply(draft.estimate) + step) for step in (-margin, margin))
+        limits = replace(_SCALES[model.family], averages=False).limits(draft, self.level)
         what = f"Predictive margins of {model.outcome.text} ({model.family} regression)"
         return model.rows.finish(
-            draft, (lower, upper), what, f"adjusted mean of {model.outcome.text}", {column: values}
+            draft, limits, what, f"adjusted mean of {model.outcome.text}", {column: values}, kind="margin"
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -257,7 +265,13 @@ def glm(
     _note_thin_levels(model, draft, list(model.terms.sources))
     if df == "residual":
         draft.df = np.maximum(draft.df + 1 - len(names), 0)
-        draft.note(draft.df == 0, "The terms use up the design's degrees of freedom. Drop some, or pass df='design'.")
+        draft.no_df = "The terms use up the design's degrees of freedom. Drop some, or pass df='design'."
     what = f"{FAMILIES[family].title} regression of {model.outcome.text}"
     description = model.rows.description(draft, what, "coefficient", {"term": np.array(names, dtype=object)})
-    return draft.finish_as(partial(SurveyRegression, model), *wald_limits(draft, options.level), **description)
+    return draft.finish_as(
+        partial(SurveyRegression, model),
+        *wald_limits(draft, options.level),
+        **description,
+        kind="coefficient",
+        variant=family,
+    )

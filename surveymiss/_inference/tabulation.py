@@ -13,12 +13,12 @@ from surveymiss._core.errors import DataError, counted, refuse_rows, warn
 from surveymiss._core.groups import column_keys, cross_factors
 from surveymiss._core.options import as_names, check_choice, check_level
 from surveymiss._core.types import BoolArray, FloatArray, MissingRule, Names
-from surveymiss._inference.estimate import NORMAL_INTERVALS, Estimate
+from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import DegreesOfFreedom, Draft, check_df, wald_limits
-from surveymiss._inference.protocol import Domains, Stacked, Statistic
+from surveymiss._inference.notes import OfLimits
+from surveymiss._inference.protocol import Domains, Stacked, Statistic, is_census
+from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.skewness import TOO_SKEWED, has_skewed_terms
-from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._designs.stages import is_census
 
 DesignEffect = bool | Literal["replace"]
 Points = Mapping[str, Any]
@@ -78,7 +78,10 @@ class Tabulation:
     totals : each subpopulation's weight; NaN where it has none, so that its estimates are NaN too.
     """
 
-    def __init__(self, sample: WeightedSample, columns: Sequence[str], options: CommonOptions) -> None:
+    def __init__(
+        self, sample: WeightedRows, columns: Sequence[str], options: CommonOptions, *, jointly: bool = True
+    ) -> None:
+        """`jointly` is false where each column is described alone, so that only the groups are related to it."""
         self.sample, self.options = sample, options
         table, names = sample.table, as_names(options.by, "by")
         table.require(*columns, *names)
@@ -103,6 +106,12 @@ class Tabulation:
         # Only the whole population's size is known.
         self.population_size = None if names or omitted else sample.population_size
         self._warn_of_guesses([*columns, *names])
+        self._relates = frozenset([*columns, *names] if jointly or names else ())
+        if sample.imputed is not None:
+            related = [self._relates] if jointly else [frozenset([name, *names]) for name in columns]
+            for doubt in filter(None, map(sample.imputed.doubt, related)):
+                warn(doubt)
+                self.remarks.append(doubt)
 
     def _warn_of_guesses(self, names: Sequence[str]) -> None:
         for name in set(names) & self.sample.guessed.keys():
@@ -173,7 +182,7 @@ class Tabulation:
         return draft
 
     def _simple_variance(self, influence: FloatArray) -> FloatArray:
-        """The variance under simple random sampling of as many rows (Kish, Survey Sampling)."""
+        """The variance under simple random sampling of as many rows (Kish 1965)."""
         sizes, totals = self.sizes, self.totals
         if self.options.deff is True and (totals < 1.01 * sizes).any():
             warn("The weights sum to the sample size or less, so there is no design effect. Use deff='replace'.")
@@ -199,7 +208,14 @@ class Tabulation:
         draft.note(np.column_stack(is_skewed).ravel() & (draft.se > 0), TOO_SKEWED)
 
     def estimate(
-        self, parts: Sequence[Statistic], what: str, label: str, points: Points, *, is_total: bool = False
+        self,
+        parts: Sequence[Statistic],
+        what: str,
+        label: str,
+        points: Points,
+        *,
+        is_total: bool = False,
+        kind: str = "estimate",
     ) -> Estimate:
         """The whole route, with Wald limits."""
         statistic = Stacked(parts)
@@ -207,7 +223,7 @@ class Tabulation:
         self.deny_constants(draft, statistic, "For a share of 0 or 1, use proportion.")
         self.note_skewness(draft, parts)
         self.remark_on_df(draft)
-        return self.finish(draft, wald_limits(draft, self.options.level), what, label, points)
+        return self.finish(draft, wald_limits(draft, self.options.level), what, label, points, kind=kind)
 
     def remark_on_df(self, draft: Draft) -> None:
         """R's users type df=degf(design), which is the whole design's whatever rows an estimate uses."""
@@ -231,8 +247,10 @@ class Tabulation:
         remarks = [*self.remarks, *self.sample.remarks]
         if self.options.df == math.inf and self._rough_df < _FEW_DEGREES_OF_FREEDOM:
             remarks.append(
-                f"{NORMAL_INTERVALS}, as R gives, but the design has only {self._rough_df:g} degrees of freedom: "
-                "df='design' widens them."
+                OfLimits(
+                    f"These are normal intervals, as R gives, but the design has only {self._rough_df:g} "
+                    "degrees of freedom: df='design' widens them."
+                )
             )
         if (standard := self.sample.standard) is not None:
             cells = self.domains.split(np.maximum(standard.codes[self.domains.rows], 0), len(standard.shares))
@@ -250,12 +268,15 @@ class Tabulation:
             "label": label,
             "n": np.repeat(self.sizes, per_group),
             "design_df": partial(_joint_df, self.sample, self.domains.rows),
+            "relates": self._relates,
+            "within": "mean" if self.sample.imputed is None else self.sample.imputed.within,
         }
 
     def finish(
-        self, draft: Draft, limits: tuple[FloatArray, FloatArray], what: str, label: str, points: Points
+        self, draft: Draft, limits: tuple[FloatArray, FloatArray], what: str, label: str, points: Points, **more: Any
     ) -> Estimate:
-        return draft.finish(*limits, **self.description(draft, what, label, points))
+        """`more` has further arguments of the Estimate, such as its `kind`."""
+        return draft.finish(*limits, **self.description(draft, what, label, points) | more)
 
 
 def _blanked(covariance: Any, unusable: BoolArray) -> FloatArray:
@@ -264,5 +285,5 @@ def _blanked(covariance: Any, unusable: BoolArray) -> FloatArray:
     return matrix
 
 
-def _joint_df(sample: WeightedSample, rows: Any) -> float:
+def _joint_df(sample: WeightedRows, rows: Any) -> float:
     return sample.degrees_of_freedom if isinstance(rows, slice) else sample.degrees_of_freedom_of(rows)
