@@ -42,6 +42,11 @@ def pooled_test(tests: Sequence[HypothesisTest], pool_estimates: Callable[[Seque
         # The chi-square with the same p-value carries an F test's denominator, which is few PSUs in many surveys.
         chi_squares = np.where(p_values > 0, scipy.special.chdtri(rank, p_values), statistics * rank)
         rule, found = "D2", _by_d2(chi_squares, rank)
+        # The F that has the pooled p-value, on degrees of freedom that count the imputations' own.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = 1 / (1 / found["df"] + 1 / stacked("df").mean(axis=0))
+            equivalent = (1 / scipy.special.betaincinv(df / 2, rank / 2, found["p_value"]) - 1) * df / rank
+        found |= {"df": df, "statistic": np.where(np.isfinite(equivalent), equivalent, found["statistic"])}
     notes = [
         merged(alignment.shared([parts_of(t.note[o[row]]) for t, o in zip(tests, orders, strict=True)]))
         for row in range(len(first))

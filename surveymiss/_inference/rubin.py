@@ -36,7 +36,7 @@ class Between:
         return Between(self.deviations[:, rows], self.complete_df[rows])
 
     def _share(self, total: FloatArray) -> FloatArray:
-        return np.minimum(self.variance / np.where(total > 0, total, 1), 1)
+        return np.minimum(self.variance / np.where(total == 0, 1, total), 1)
 
     def df(self, total: FloatArray) -> FloatArray:
         """Barnard and Rubin's (1999), given the total variances."""
