@@ -21,7 +21,7 @@ RESULTS = {
     "ImputationStudy": "surveymiss.survival._studies.table",
     "Patterns": "surveymiss.missing._patterns",
     "Regression": "surveymiss.missing._analysis.regression",
-    "Sensitivity": "surveymiss.missing._sensitivity",
+    "Sensitivity": "surveymiss.missing._scenarios",
     "TippingPoint": "surveymiss.missing._tipping",
     "Comparison": "rbridge._compare",
     "Status": "rbridge._status",

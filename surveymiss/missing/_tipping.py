@@ -12,7 +12,8 @@ from surveymiss._core.types import FloatArray
 from surveymiss._inference.sensitivity import Tiltable
 from surveymiss.missing._donors.model import PatternMixture
 from surveymiss.missing._graphs.model import GraphModel
-from surveymiss.missing._sensitivity import Estimator, Sensitivity, sensitivity
+from surveymiss.missing._scenarios import Sensitivity
+from surveymiss.missing._sensitivity import Estimator, sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
