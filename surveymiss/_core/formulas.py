@@ -4,7 +4,7 @@ import ast
 import functools
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +16,17 @@ from surveymiss._core.columns import kind_of, refuse_measurements_as_text, to_fa
 from surveymiss._core.errors import DataError
 from surveymiss._core.types import FloatArray, IntArray
 
+Levels = Mapping[str, Sequence[Any]]
+
 
 def split_formula(formula: str) -> tuple[str | None, str]:
     """The text on each side of the tilde; the left is None if it is empty."""
     if not isinstance(formula, str):
         raise DataError(f"A formula is text, such as 'y ~ age + C(region)', not {type(formula).__name__}.")
     masked = re.sub(r"`[^`]*`", lambda match: "_" * len(match.group()), formula)
-    tilde = masked.find("~")
+    # A tilde within brackets is Python's "not".
+    depths = np.cumsum([(letter in "({") - (letter in ")}") for letter in masked])
+    tilde = next((i for i, letter in enumerate(masked) if letter == "~" and depths[i] <= 0), -1)
     return (formula[:tilde].strip() or None if tilde >= 0 else None), formula[tilde + 1 :].strip()
 
 
@@ -87,6 +91,7 @@ def _factor_variables(factor: Any) -> list[str]:
     return [quoted.get(name, name) for name in names]
 
 
+@functools.lru_cache(maxsize=256)
 def variables_of(right_side: str) -> tuple[str, ...]:
     """The columns that a formula reads, in order."""
     return tuple(dict.fromkeys(name for f in _factors(right_side) for name in _factor_variables(f)))
@@ -102,10 +107,41 @@ def restricted_to(right_side: str, columns: set[str]) -> str:
     return " + ".join(["1", *kept])
 
 
+def _is_declaration(factor: Any) -> bool:
+    return bool(re.fullmatch(r"C\(\s*(`[^`]*`|\w+)\s*(,.*)?\)", factor.expr))
+
+
 def declared_categorical(right_side: str) -> frozenset[str]:
     """The columns that a formula wraps in C(), as they are."""
-    plain = (f for f in _factors(right_side) if re.fullmatch(r"C\(\s*(`[^`]*`|\w+)\s*(,.*)?\)", f.expr))
-    return frozenset(_factor_variables(factor)[0] for factor in plain)
+    return frozenset(_factor_variables(factor)[0] for factor in _factors(right_side) if _is_declaration(factor))
+
+
+def _also_numbers(right_side: str, levels: Levels, frame: pd.DataFrame) -> frozenset[str]:
+    """The numeric columns that are categories inside C(), and numbers elsewhere, as k is in C(k) + k:x."""
+    bare = {
+        name for factor in _factors(right_side) if not _is_declaration(factor) for name in _factor_variables(factor)
+    }
+    return frozenset(name for name in bare & levels.keys() if kind_of(frame[name]) in ("number", "boolean"))
+
+
+@functools.lru_cache(maxsize=256)
+def _conditions(right_side: str) -> frozenset[str]:
+    """The columns that are joined by & or |, or negated by ~, and that are in no sum, where True + True is True."""
+    logical: set[str] = set()
+    arithmetic: set[str] = set()
+    for factor in _factors(right_side):
+        tree, quoted = factor_syntax(factor)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Compare) and any(map(_is_logical, [node.left, *node.comparators])):
+                raise DataError(f"In {factor.expr!r}, &, | and ~ come before the comparison. Write (x > 1) & (y < 2).")
+            if isinstance(node, ast.BinOp | ast.UnaryOp):
+                operands = {quoted.get(o.id, o.id) for o in ast.iter_child_nodes(node) if isinstance(o, ast.Name)}
+                (logical if _is_logical(node) else arithmetic).update(operands)
+    return frozenset(logical - arithmetic)
+
+
+def _is_logical(node: ast.AST) -> bool:
+    return isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
 
 
 def is_plain(right_side: str) -> bool:
@@ -122,7 +158,7 @@ def _context() -> dict[str, Any]:
         # As in R, a spline continues past its boundary knots: two samples never share one range.
         return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
 
-    return {"bs": stateful_transform(bs)}
+    return {"bs": stateful_transform(bs), "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
 
 
 @dataclass(frozen=True)
@@ -143,6 +179,7 @@ class Terms:
     has_intercept: bool
     sources: tuple[tuple[str, ...], ...]
     _spec: Any
+    _numbers: frozenset[str] = frozenset()
 
     @classmethod
     def learn(cls, right_side: str, frame: pd.DataFrame) -> "Terms":
@@ -155,6 +192,7 @@ class Terms:
             if name in declared or kind_of(frame[name]) in ("text", "category"):
                 levels[name] = tuple(_whole(level) for level in to_factor(frame[name]).levels.tolist())
         _check_width(right_side, levels)
+        _conditions(right_side)  # which refuses a condition that lacks its brackets
         _refuse_hidden_functions(right_side, variables)
         terms = list(_parse(right_side))
         has_intercept = any(str(term) == "1" for term in terms)
@@ -168,17 +206,20 @@ class Terms:
                 names += own
                 sources += [(name,)] * len(own)
             return cls(right_side, variables, levels, tuple(names), has_intercept, tuple(sources), None)
-        prepared = _prepared(frame, variables, levels)
-        spec = _materialize(_parse(right_side), prepared, right_side).model_spec
+        numbers = _also_numbers(right_side, levels, frame)
+        prepared, dual = _prepared(frame, right_side, levels, numbers), {name: levels[name] for name in numbers}
+        spec = _materialize(_parse(right_side), prepared, right_side, dual).model_spec
         limits.check_limit("Model columns", len(spec.column_names), limits.MODEL_COLUMNS, "Use fewer terms.")
         if any(factor.eval_method.value == "python" for own in factors for factor in own):
-            _refuse_statistics(spec, prepared, right_side)
+            _refuse_statistics(spec, prepared, right_side, dual)
         sources = [
             tuple(name for f in row.term.factors if f.eval_method.value != "literal" for name in _factor_variables(f))
             for row in spec.structure
             for _ in row.columns
         ]
-        return cls(right_side, variables, levels, tuple(spec.column_names), has_intercept, tuple(sources), spec)
+        return cls(
+            right_side, variables, levels, tuple(spec.column_names), has_intercept, tuple(sources), spec, numbers
+        )
 
     def matrix(self, frame: pd.DataFrame, shift: FloatArray | None = None) -> FloatArray:
         """The model matrix less `shift`, in column-major order. An unknown level is an error."""
@@ -190,9 +231,9 @@ class Terms:
             for name in self.variables:
                 columns += self._main_effect(frame, name)
         else:
-            columns = list(
-                np.asarray(_materialize(self._spec, _prepared(frame, self.variables, self.levels), self.text)).T
-            )
+            prepared = _prepared(frame, self.text, self.levels, self._numbers)
+            dual = {name: self.levels[name] for name in self._numbers}
+            columns = list(np.asarray(_materialize(self._spec, prepared, self.text, dual)).T)
         for index, column in enumerate(columns):
             np.subtract(column, 0.0 if shift is None else shift[index], out=matrix[:, index])
             if not np.isfinite(matrix[:, index].sum()):
@@ -219,13 +260,13 @@ def _refuse_hidden_functions(right_side: str, variables: Sequence[str]) -> None:
                 raise DataError(f"The formula uses {name!r} both as a column and as a function. Rename the column.")
 
 
-def _refuse_statistics(spec: Any, frame: pd.DataFrame, text: str) -> None:
+def _refuse_statistics(spec: Any, frame: pd.DataFrame, text: str, dual: Levels) -> None:
     """A term such as I(x - x.mean()) would mean something else in each sample, and in each batch."""
     frame = frame.iloc[:: max(1, len(frame) // 500)].reset_index(drop=True)
-    together = np.asarray(_materialize(spec, frame, text), dtype=float)
+    together = np.asarray(_materialize(spec, frame, text, dual), dtype=float)
     numbers = frame.select_dtypes("number").rank().sum(axis=1).to_numpy()
     for rows in np.array_split(np.argsort(numbers), min(2, len(frame))):
-        apart = np.asarray(_materialize(spec, frame.take(rows).reset_index(drop=True), text), dtype=float)
+        apart = np.asarray(_materialize(spec, frame.take(rows).reset_index(drop=True), text, dual), dtype=float)
         differs = ~np.isclose(apart, together[rows], equal_nan=True).all(axis=0)
         if differs.any():
             raise DataError(
@@ -270,26 +311,39 @@ def level_codes(column: pd.Series, levels: Sequence[Any], name: str) -> IntArray
     return np.asarray(np.array([position[level] for level in factor.levels.tolist()] + [-1])[factor.codes])
 
 
-def _prepared(frame: pd.DataFrame, variables: Sequence[str], levels: dict[str, tuple[Any, ...]]) -> pd.DataFrame:
+def _prepared(frame: pd.DataFrame, text: str, levels: Levels, numbers: frozenset[str]) -> pd.DataFrame:
     """Floats and fixed categories, so that neither storage types nor batches change the matrix."""
     columns: dict[str, Any] = {}
-    for name in variables:
-        if name not in levels:
-            columns[name] = to_numbers(frame[name], name)
+    for name in variables_of(text):
+        if name in levels and name not in numbers:
+            columns[name] = _categories(frame[name], levels[name], name)
             continue
-        codes = level_codes(frame[name], levels[name], name)
-        columns[name] = pd.Categorical.from_codes(codes, categories=pd.Index(levels[name], dtype=object))
+        values = to_numbers(frame[name], name)
+        is_condition = name in _conditions(text) and np.isin(values, (0, 1)).all()
+        columns[name] = values == 1 if is_condition else values
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
 
 
-def _materialize(source: Any, frame: pd.DataFrame, text: str) -> Any:
+def _categories(column: pd.Series, levels: Sequence[Any], name: str) -> pd.Categorical:
+    return pd.Categorical.from_codes(level_codes(column, levels, name), categories=pd.Index(levels, dtype=object))
+
+
+def _materialize(source: Any, frame: pd.DataFrame, text: str, dual: Levels) -> Any:
+    """`dual` has the levels of the columns that are held as numbers, and that C() must make categories."""
     import formulaic
 
+    def declare(data: Any, *arguments: Any, **options: Any) -> Any:
+        name = getattr(data, "name", "")
+        if name in dual and data.equals(frame[name]):
+            data = pd.Series(_categories(data, dual[name], name), name=name)
+        return formulaic.transforms.C(data, *arguments, **options)
+
+    context = _context() | ({"C": declare} if dual else {})
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # formulaic only warns of a level that it has not seen, and gives it the baseline's prediction.
         warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
         try:
-            return source.get_model_matrix(frame, context=_context(), output="numpy", na_action="ignore")
+            return source.get_model_matrix(frame, context=context, output="numpy", na_action="ignore")
         except formulaic.errors.DataMismatchWarning as error:
             raise DataError(
                 f"A category made in {text!r} was not there when the model was fitted "
@@ -300,5 +354,11 @@ def _materialize(source: Any, frame: pd.DataFrame, text: str) -> Any:
 
 
 def _from_r(text: str) -> str:
-    habits = {"factor(": "factor(x) is C(x)", "^": "x^2 is x**2", "TRUE": "TRUE is True"}
-    return "".join(f" R's {advice} here." for habit, advice in habits.items() if habit in text)
+    habits = {
+        r"factor\(": "R's factor(x) is C(x) here.",
+        r"\^": "R's x^2 is x**2 here.",
+        "TRUE": "R's TRUE is True here.",
+        r"\bns\(": "For R's ns(x, 3), a natural spline, write cr(x, df=3, constraints='center').",
+        "[&|~]": "The operators &, | and ~ take conditions, as in I((x == 1) & (y > 2)).",
+    }
+    return "".join(f" {advice}" for habit, advice in habits.items() if re.search(habit, text))

@@ -66,3 +66,25 @@ def test_a_huge_basis_is_refused_before_it_is_built(term, monkeypatch):
     monkeypatch.delattr(formulas, "_materialize")
     with pytest.raises(DataError, match="above the limit"):
         Terms.learn(term, FRAME)
+
+
+@pytest.mark.parametrize("formula", ["C(k) + k:x", "C(k) + I(k**2):x", "k:x + C(k, Treatment(3)) + C(k > 2):z"])
+def test_a_column_is_a_category_only_inside_c(formula):
+    import formulaic
+
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"k": np.arange(40) % 4 + 1, "x": rng.normal(size=40), "z": rng.normal(size=40)})
+    terms, theirs = Terms.learn(formula, frame), formulaic.model_matrix(formula, frame)
+    assert list(terms.names) == list(theirs.columns)
+    np.testing.assert_allclose(terms.matrix(frame[:2].astype(float)), theirs[:2])
+
+
+def test_booleans_and_r_spellings():
+    frame = pd.DataFrame({"b": [True, True, False, False], "c": [1, 0, 1, 0], "x": [1.0, 4, 9, 16]})
+    matrix = Terms.learn("0 + I(b & c) + I(~b) + I(b | (x > 9)) + sqrt(x)", frame).matrix(frame)
+    assert matrix.T.tolist() == [[1, 0, 0, 0], [0, 0, 1, 1], [1, 1, 0, 1], [1, 2, 3, 4]]
+    assert Terms.learn("0 + I(b + c)", frame).matrix(frame).ravel().tolist() == [2, 1, 1, 0]
+    assert split_formula("I(~b) ~ x") == ("I(~b)", "x")
+    for formula, remedy in [("ns(x, 3)", "cr\\(x, df=3"), ("I(x > 1 & b)", "come before"), ("I(x & b)", "take cond")]:
+        with pytest.raises(DataError, match=remedy):
+            Terms.learn(formula, frame)
