@@ -2,20 +2,25 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import methodcaller
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from surveymiss._core.errors import DataError, quiet, warn
+from surveymiss._core.errors import DataError, listed, quiet, warn
 from surveymiss._core.limits import SCENARIOS, check_limit
-from surveymiss._core.options import as_generator, as_points, check_choice, refuse_unused
+from surveymiss._core.options import as_generator, as_points, check_choice, check_count, refuse_unused
 from surveymiss._core.report import keys_beside
 from surveymiss._core.types import Seed
+from surveymiss._inference.contrasts import row_labels, rows_named
 from surveymiss._inference.estimate import Estimate
-from surveymiss._inference.sensitivity import Tilt, Tiltable
+from surveymiss._inference.imputations import Imputations
+from surveymiss._inference.sensitivity import Imputer, Tilt, Tiltable
+from surveymiss.missing._analysis.pool import pool
 from surveymiss.missing._donors.model import PatternMixture
 from surveymiss.missing._donors.restrictions import Nearest
 from surveymiss.missing._donors.shifts import describe_carrying, describe_leaving, leaves
@@ -24,6 +29,7 @@ from surveymiss.missing._graphs.model import GraphModel
 from surveymiss.missing._scenarios import Sensitivity
 
 Estimator = Literal["mean", "contrast", "quantile", "cdf", "estimate", "solve", "regress"]
+Analysis = Callable[[Imputations], Any]
 
 
 @dataclass(frozen=True)
@@ -36,8 +42,8 @@ class _Axis:
 
 
 def sensitivity(
-    model: PatternMixture | GraphModel | Tiltable,
-    estimator: Estimator | Literal["proportion", "total"] = "mean",
+    model: PatternMixture | GraphModel | Imputer | Tiltable,
+    estimator: Estimator | Literal["proportion", "total"] | Analysis = "mean",
     *arguments: Any,
     restriction: Sequence[Any] | Mapping[str, Any] | None = None,
     strategy: Sequence[str] | Mapping[str, str] | None = None,
@@ -45,6 +51,7 @@ def sensitivity(
     carry_shift: bool | None = None,
     graph: Literal["neighbors"] | Sequence[Any] | Mapping[str, Any] | None = None,
     tilt: Mapping[Any, Any] | Sequence[Tilt] | None = None,
+    hazard_ratio: Mapping[Any, Any] | Sequence[float] | None = None,
     rng: Seed = None,
     **options: Any,
 ) -> Sensitivity:
@@ -52,17 +59,19 @@ def sensitivity(
 
     Parameters
     ----------
-    model : PatternMixture, GraphModel, or a fit from `survey.integrate`
-    estimator : {"mean", "contrast", "quantile", "cdf", "estimate", "solve", "regress"}
-        The model's method to call. An integrated fit also has "proportion" and "total".
+    model : ChainedEquations, PatternMixture, GraphModel, InformativeCensoring, or a fit from `survey.integrate`
+    estimator : {"mean", "contrast", "quantile", "cdf", "estimate", "solve", "regress"} or function
+        The model's method to call. An integrated fit also has "proportion" and "total". Or any analysis: a function
+        that takes a scenario's proper imputations, and returns a pooled Estimate, or a list of fits for `pool`.
     *arguments, **options
-        That method's arguments, such as the groups of a contrast, or ``bootstrap=``.
+        That method's arguments, such as the groups of a contrast, or ``bootstrap=``. With a function, the options
+        are ``imputations=`` (20 by default), ``n_jobs=``, ``progress=``, and ``term=`` to keep only some of its rows.
     restriction : list or mapping, optional
         For a PatternMixture: the restrictions to try. A mapping gives them names.
     strategy : list or mapping, optional
-        For a PatternMixture of a trial, in place of `restriction`: the strategies to try.
+        For a PatternMixture of a trial, in place of `restriction`, or for InformativeCensoring: the strategies to try.
     shift : mapping, optional
-        For a PatternMixture: as the model's ``shift=``, which it replaces, with lists of amounts.
+        For a PatternMixture or ChainedEquations: as the model's ``shift=``, which it replaces, with lists of amounts.
     carry_shift : bool, optional
         As the model's, which is the default.
     graph : list, mapping or "neighbors", optional
@@ -70,6 +79,8 @@ def sensitivity(
     tilt : mapping or list, optional
         For a GraphModel: as the model's ``tilt=``, which it replaces, with lists of amounts. For an integrated
         fit: a list of tilts, or for a categorical outcome ``{level: [amounts]}``.
+    hazard_ratio : mapping or list, optional
+        For InformativeCensoring: as the model's ``hazard_ratio=``, which it replaces, with lists of ratios.
     rng : seed, optional
 
     Returns
@@ -85,6 +96,15 @@ def sensitivity(
     >>> shifts = {"drug": {"y": [0, 4, 8]}}
     >>> missing.sensitivity(model, "contrast", "drug", "placebo", shift=shifts, bootstrap=0).estimate
     array([-5., -4., -3.])
+
+    Any analysis of the imputations:
+
+    >>> from surveymiss import survey
+    >>> def analysis(imputations):
+    ...     return survey.as_design(imputations).total("y")
+    >>> model = missing.PatternMixture({"y": [2] * 29 + [None]}, "y")
+    >>> missing.sensitivity(model, analysis, shift={"y": [0, 4]}, imputations=5, rng=1).estimate
+    array([60., 64.])
     """
     if isinstance(model, Tiltable):
         refuse_unused(
@@ -94,54 +114,132 @@ def sensitivity(
             shift=shift,
             carry_shift=carry_shift,
             graph=graph,
+            hazard_ratio=hazard_ratio,
         )
+        if callable(estimator):
+            raise DataError("An integrated fit has no imputations to analyse. Name an estimator, such as 'mean'.")
         return _of_fit(model, estimator, tilt, arguments, options | ({} if rng is None else {"rng": rng}))
-    check_choice("estimator", estimator, Estimator)
-    amounts: Any
-    if isinstance(model, PatternMixture):
-        refuse_unused("on a PatternMixture", graph=graph, tilt=tilt)
-        kind, choices, amount, amounts = "restriction", restriction, "shift", shift
-        if strategy is not None:
-            refuse_unused("with strategy=", restriction=restriction)
-            kind, choices = "strategy", strategy
-    elif isinstance(model, GraphModel):
-        refuse_unused("on a GraphModel", restriction=restriction, strategy=strategy, shift=shift)
-        choices = {"as given": model.graph} | model.graph.neighbors() if graph == "neighbors" else graph
-        kind, amount, amounts = "graph", "tilt", tilt
-    else:
-        raise DataError("The first argument is a PatternMixture, a GraphModel, or a fit from survey.integrate.")
-    if shift is None:
-        refuse_unused("without shift=", carry_shift=carry_shift)
-    if choices is None and amounts is None:
-        raise DataError(f"Give the assumptions to try, as {kind}= or {amount}=.")
+    given: dict[str, Any] = {"restriction": restriction, "strategy": strategy, "graph": graph}
+    given |= {"shift": shift, "tilt": tilt, "hazard_ratio": hazard_ratio}
+    kind, amount = _departures(model, given)
+    choices, amounts = given[kind], given[amount]
+    if shift is None or not isinstance(model, PatternMixture):
+        refuse_unused("without the shift= of a PatternMixture", carry_shift=carry_shift)
+    if isinstance(model, GraphModel) and graph == "neighbors":
+        choices = {"as given": model.graph} | model.graph.neighbors()
     named, axes = _named(kind, choices), _axes(amount, amounts)
     grid = _grid(axes, len(named))
-    carries = bool(model._arguments.get("carry_shift") if carry_shift is None else carry_shift)
-    cleared: dict[str, Any] = ({amount: None} | ({"carry_shift": False} if shift else {})) if axes else {}
-    options["rng"] = int(as_generator(rng).integers(2**63))
+    settings = [_nested(axes, point) for point in grid]
+    carries = isinstance(model, PatternMixture) and bool(
+        model._arguments["carry_shift"] if carry_shift is None else carry_shift
+    )
+    carrying = {"carry_shift": carries} if shift and isinstance(model, PatternMixture) else {}
+    evaluate = _evaluator(model, estimator, arguments, options | {"rng": int(as_generator(rng).integers(2**63))})
 
     results: list[Estimate] = []
     with quiet() as messages:
         for changes in named.values():
-            base = model._with(**changes, **cleared)
-            settings = [_nested(axes, point) for point in grid]
+            cleared: dict[str, Any] = {amount: None} | dict.fromkeys(carrying, False) if axes else {}
+            variants: list[Any]
             if not axes:
-                variants: list[Any] = [base]
-            elif isinstance(base, PatternMixture) and not carries:
-                variants = [base._with_each_shift(settings)]
+                variants = [model._with(**changes)]
+            elif isinstance(model, PatternMixture) and not (carries or callable(estimator)):
+                variants = [model._with(**changes, **cleared)._with_each_shift(settings)]
             else:
-                variants = [
-                    base._with(**{amount: setting}, **({"carry_shift": True} if shift else {})) for setting in settings
-                ]
-            results += [getattr(variant, estimator)(*arguments, **options) for variant in variants]
+                variants = [model._with(**changes, **{amount: setting}, **carrying) for setting in settings]
+            results += map(evaluate, variants)
     for message in messages:
         warn(message)
-    remarks = [base.assumption if choices is None else f"Each {kind} is an assumption that the data cannot test."]
-    remarks += [describe_carrying(carries).strip()] * bool(shift)
-    if shift and model._data.groups.count > 1 and any(len(axis.path) == 1 for axis in axes):
+    remarks = [
+        f"Each {kind if choices is not None else amount.replace('_', ' ')} is an assumption that the data cannot test."
+    ]
+    if choices is None and isinstance(model, PatternMixture | GraphModel):
+        remarks = [model._with(**cleared).assumption]
+    if shift and isinstance(model, PatternMixture):
+        remarks += _shift_remarks(model, shift, axes, carries)
+    if callable(estimator):
+        remarks += [remark for result in results for remark in result.remarks]
+    return _gathered(
+        results,
+        {kind: list(named)} if choices is not None else {},
+        axes,
+        grid,
+        list(dict.fromkeys([*remarks, *messages])),
+    )
+
+
+def _departures(model: object, given: Mapping[str, Any]) -> tuple[str, str]:
+    """The model's keyword for named assumptions, and its keyword for amounts. The others must not be given."""
+    if isinstance(model, PatternMixture):
+        kind, amount = "restriction" if given["strategy"] is None else "strategy", "shift"
+    elif isinstance(model, GraphModel):
+        kind, amount = "graph", "tilt"
+    elif isinstance(model, Imputer):
+        kind, amount = "strategy", model._DEPARTURE
+        if amount == "shift":
+            refuse_unused(f"on a {type(model).__name__}", strategy=given["strategy"])
+    else:
+        raise DataError(
+            "The first argument is a model that imputes, such as a PatternMixture, or a fit from survey.integrate."
+        )
+    if kind == "strategy" and isinstance(model, PatternMixture):
+        refuse_unused("with strategy=", restriction=given["restriction"])
+    refuse_unused(f"on a {type(model).__name__}", **{n: v for n, v in given.items() if n not in (kind, amount)})
+    if given[kind] is None and given[amount] is None:
+        either = f"{kind}= or " * isinstance(model, PatternMixture | GraphModel)
+        raise DataError(f"Give the assumptions to try, as {either}{amount}=.")
+    return kind, amount
+
+
+def _evaluator(
+    model: object, estimator: Any, arguments: Sequence[Any], options: dict[str, Any]
+) -> Callable[[Any], Estimate]:
+    """What gives one variant of the model its estimate."""
+    if callable(estimator):
+        unknown = [name for name in options if name not in ("imputations", "term", "rng", "n_jobs", "progress")]
+        if arguments or unknown:
+            raise DataError(
+                f"A function gets only the imputations, so {listed(unknown or arguments)} has no effect. Put it in the "
+                "function. The options are imputations=, term=, n_jobs= and progress=."
+            )
+        return partial(_analysed, estimator, **options)
+    if not isinstance(model, PatternMixture | GraphModel):
+        raise DataError(
+            f"A {type(model).__name__} only imputes. Give an analysis of its imputations, such as "
+            "lambda imputations: survey.as_design(imputations).mean('y')."
+        )
+    check_choice("estimator", estimator, Estimator)
+    return methodcaller(estimator, *arguments, **options)
+
+
+def _analysed(
+    analysis: Analysis,
+    model: Any,
+    *,
+    rng: int,
+    imputations: int = 20,
+    term: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    count = check_count("imputations", imputations, 2)
+    proper = {"proper": True} if isinstance(model, PatternMixture | GraphModel) else {}
+    result = analysis(model.impute(count, rng=rng, n_jobs=n_jobs, progress=progress, **proper))
+    result = pool(result) if isinstance(result, list) else result
+    if not isinstance(result, Estimate):
+        raise DataError(f"The analysis must return an Estimate or a list of fits, not a {type(result).__name__}.")
+    rows = np.arange(len(result)) if term is None else rows_named(result.keys, len(result), term)
+    # Without the copies and covariances, which hold each scenario's data.
+    fields = result._fields_of(rows)
+    fields.update(covariance=None, design_df=np.inf)
+    return Estimate(**fields)
+
+
+def _shift_remarks(model: PatternMixture, shift: Mapping[Any, Any], axes: Sequence[_Axis], carries: bool) -> list[str]:
+    remarks = [describe_carrying(carries).strip()]
+    if model._data.groups.count > 1 and any(len(axis.path) == 1 for axis in axes):
         remarks.append("A shift that names no group moves every group. For one, use {group: {column: amounts}}.")
-    remarks += [describe_leaving(shift, model._data).strip()] * bool(describe_leaving(shift, model._data))
-    return _gathered(results, {kind: list(named)} if choices is not None else {}, axes, grid, [*remarks, *messages])
+    return [*remarks, *filter(None, [describe_leaving(shift, model._data).strip()])]
 
 
 def _of_fit(fit: Tiltable, estimator: str, tilt: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Sensitivity:
@@ -156,7 +254,7 @@ def _of_fit(fit: Tiltable, estimator: str, tilt: Any, arguments: Sequence[Any], 
         grid = _grid(varied)
         tilts = [_nested(varied, point) for point in grid]
     else:
-        varied = [_Axis("tilt", (), as_points(tilt, "tilt").tolist())]
+        varied = [_Axis("tilt", (), _amounts(tilt, "tilt"))]
         grid, tilts = _grid(varied), list(varied[0].values)
     with quiet() as messages:
         results = fit._under_tilts(estimator, tilts, *arguments, **options)
@@ -189,6 +287,8 @@ def _named(kind: str, choices: Any) -> dict[str, dict[str, Any]]:
 
 
 def _axes(amount: str, amounts: Any) -> list[_Axis]:
+    if amount == "hazard_ratio" and amounts is not None and not isinstance(amounts, Mapping):
+        return [_Axis("hazard ratio", (), _amounts(amounts, amount))]
     if amounts is not None and not (isinstance(amounts, Mapping) and amounts):
         raise DataError(f"{amount}= takes {{column: [amounts]}}.")
     found = []
@@ -196,11 +296,19 @@ def _axes(amount: str, amounts: Any) -> list[_Axis]:
         *selectors, names = path
         columns = ", ".join(map(str, names)) if isinstance(names, tuple) else names
         where = f" in {', '.join(map(str, selectors))}" * bool(selectors)
-        found.append(_Axis(f"{amount} of {columns}{where}", path, as_points(values, amount).tolist()))
+        found.append(_Axis(f"{amount.replace('_', ' ')} of {columns}{where}", path, _amounts(values, amount)))
     return found
 
 
-def _nested(axes: Sequence[_Axis], point: Sequence[float]) -> dict[Any, Any]:
+def _amounts(values: Any, argument: str) -> list[float]:
+    if isinstance(values, range):
+        check_limit("Scenarios", len(values), SCENARIOS, "Use a coarser grid.")
+    return list(as_points(values, argument).tolist())
+
+
+def _nested(axes: Sequence[_Axis], point: Sequence[float]) -> Any:
+    if axes and not axes[0].path:
+        return point[0]
     setting: dict[Any, Any] = {}
     for axis, value in zip(axes, point, strict=True):
         inner = setting
@@ -218,6 +326,8 @@ def _gathered(
     remarks: list[str],
 ) -> Sensitivity:
     """The results run by choice, grid point and quantity; the table by quantity, choice and grid point."""
+    if len({tuple(map(str, row_labels(each.keys, len(each)))) for each in results}) > 1:
+        raise DataError("The estimates have different rows in different scenarios. Merge the rare groups or levels.")
     table, first = pd.concat([result.to_pandas() for result in results], ignore_index=True), results[0]
     count = math.prod(map(len, choices.values())) * len(grid)
     order = np.arange(len(table)).reshape(count, -1).T.ravel()
@@ -243,4 +353,6 @@ def _gathered(
         n=np.concatenate([result.n for result in results])[order],
         remarks=remarks,
         label=first._label,
+        kind=first._kind,
+        variant=first._variant,
     )

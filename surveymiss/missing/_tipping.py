@@ -9,11 +9,11 @@ from surveymiss._core.errors import DataError
 from surveymiss._core.plotting import axes, colour, label_axes
 from surveymiss._core.report import Report, frozen
 from surveymiss._core.types import FloatArray
-from surveymiss._inference.sensitivity import Tiltable
+from surveymiss._inference.sensitivity import Imputer, Tiltable
 from surveymiss.missing._donors.model import PatternMixture
 from surveymiss.missing._graphs.model import GraphModel
 from surveymiss.missing._scenarios import Sensitivity
-from surveymiss.missing._sensitivity import Estimator, sensitivity
+from surveymiss.missing._sensitivity import Analysis, Estimator, sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ class TippingPoint(Report):
     3
     """
 
-    def __init__(self, grid: Sensitivity, null: float) -> None:
+    def __init__(self, grid: Sensitivity, null: float, of_ratios: bool = False) -> None:
         self.grid, self._null = grid, null
         amounts = [grid.keys[name] for name in grid.scenarios]
         varying = [(name, values) for name, values in zip(grid.scenarios, amounts, strict=True) if len(set(values)) > 1]
@@ -49,17 +49,20 @@ class TippingPoint(Report):
         if not is_grid:
             raise DataError(
                 "A tipping point needs distinct amounts, and an estimate of one row. Name one column, and for a model "
-                "with groups use 'contrast', or 'regress' with term=."
+                "with groups use 'contrast', or 'regress' with term=. With a function, pick its row with term=."
             )
         first, *second = self._axes.values()
         order = np.lexsort([values for _, values in varying])
         has_interval = not np.isnan(grid.lower).all()
         lower, upper = (grid.lower, grid.upper) if has_interval else (grid.estimate, grid.estimate)
         self._limits = [limit[order].reshape(-1, len(first)) - null for limit in (lower, upper)]
-        self.points = frozen([_nearest_crossing(first, *pair) for pair in zip(*self._limits, strict=True)])
+        # (r − 1)/(r + 1) is symmetric in a ratio's logarithm, and finite at 0 and at infinity.
+        departures = 1 - 2 / (first + 1) if of_ratios else first
+        crossings = np.array([_nearest_crossing(departures, *pair) for pair in zip(*self._limits, strict=True)])
+        self.points = frozen(2 / (1 - crossings) - 1 if of_ratios else crossings)
         names = list(self._axes)
         columns = ({names[1]: second[0]} if second else {}) | {names[0]: self.points}
-        least = int(np.abs(first).argmin())
+        least = int(np.abs(departures).argmin())
         side = (self._limits[0][:, least] > 0) * 1 - (self._limits[1][:, least] < 0)
         columns[f"conclusion at {first[least]:g}"] = np.array(
             [f"holds {null:g}", f"above {null:g}", f"below {null:g}"]
@@ -116,11 +119,12 @@ def _nearest_crossing(amounts: FloatArray, *limits: FloatArray) -> float:
 
 
 def tipping_point(
-    model: PatternMixture | GraphModel | Tiltable,
-    estimator: Estimator | Literal["proportion", "total"] = "mean",
+    model: PatternMixture | GraphModel | Imputer | Tiltable,
+    estimator: Estimator | Literal["proportion", "total"] | Analysis = "mean",
     *arguments: Any,
     shift: Mapping[Any, Any] | None = None,
     tilt: Mapping[Any, Any] | Sequence[float] | None = None,
+    hazard_ratio: Mapping[Any, Any] | Sequence[float] | None = None,
     null: float = 0.0,
     **options: Any,
 ) -> TippingPoint:
@@ -129,8 +133,8 @@ def tipping_point(
     Parameters
     ----------
     model, estimator, *arguments, **options
-        As in `sensitivity`. The estimate must have one row.
-    shift, tilt : mapping or list
+        As in `sensitivity`. The estimate must have one row, which ``term=`` picks from a regression.
+    shift, tilt, hazard_ratio : mapping or list
         As in `sensitivity`, with one list of amounts, or two for a two-way analysis.
     null : float
         The value that the interval is to hold or leave out. With ``bootstrap=0``, the estimate is followed instead.
@@ -147,9 +151,15 @@ def tipping_point(
     >>> missing.tipping_point(model, "mean", "y", shift={"y": [0, 10, 20]}, bootstrap=0).points
     array([12.])
     """
-    if (shift is None and tilt is None) or options.keys() & {"restriction", "strategy", "graph"}:
+    if (shift is None and tilt is None and hazard_ratio is None) or options.keys() & {
+        "restriction",
+        "strategy",
+        "graph",
+    }:
         raise DataError(
-            "tipping_point takes shift= for a PatternMixture, or tilt= for a GraphModel or an integrated fit, and "
-            "varies nothing else. Set a strategy, a restriction or a graph on the model."
+            "tipping_point takes shift= for a PatternMixture, tilt= for a GraphModel or an integrated fit, or "
+            "hazard_ratio= for InformativeCensoring, and varies nothing else. "
+            "Set a strategy, a restriction or a graph on the model."
         )
-    return TippingPoint(sensitivity(model, estimator, *arguments, shift=shift, tilt=tilt, **options), null)
+    grid = sensitivity(model, estimator, *arguments, shift=shift, tilt=tilt, hazard_ratio=hazard_ratio, **options)
+    return TippingPoint(grid, null, of_ratios=hazard_ratio is not None)
