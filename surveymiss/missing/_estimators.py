@@ -12,7 +12,8 @@ from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.imputations import Imputations
 from surveymiss.missing._analysis import estimands
 from surveymiss.missing._analysis.estimands import Outcome
-from surveymiss.missing._analysis.regression import Family, Regression, Regressor
+from surveymiss.missing._analysis.regression import Family, Regressor
+from surveymiss.missing._analysis.regression_result import Regression
 from surveymiss.missing._model import Model
 from surveymiss.missing._variance import Run, Variance
 
@@ -245,7 +246,7 @@ class IncompleteDataModel(Model, Generic[Method]):
         """A regression in the full data, such as a trial's analysis of covariance.
 
         A linear regression of a Gaussian model's columns on complete covariates uses conditional means, and has no
-        Monte Carlo error.
+        Monte Carlo error. So does that of a linear function of the columns, such as ``I(week8 - baseline)``.
 
         Parameters
         ----------
@@ -273,10 +274,9 @@ class IncompleteDataModel(Model, Generic[Method]):
         >>> model.regress("y ~ arm", term="arm", bootstrap=0).estimate.round(6)
         array([-3.])
         """
-        regressor = Regressor(self._data, formula, family, self._arguments.get("reference"))
-        chosen = regressor.terms_named(term)
+        regressor = Regressor(self._data, formula, family, term, self._arguments.get("reference"))
         run = Run(method, variance, draws, bootstrap, level, rng, n_jobs, progress)
-        return regressor.result(self._estimate(regressor.estimand(), run), chosen)
+        return regressor.result(self._estimate(regressor.estimand(), run))
 
     def impute(
         self,
@@ -314,4 +314,5 @@ class IncompleteDataModel(Model, Generic[Method]):
             method=self.assumption.rstrip("."),
             proper=proper,
             sample=self._data.sample,
+            predictors=(*self._data.codebook.names, *self._data.groups.keys),
         )

@@ -18,11 +18,14 @@ from surveymiss._core.report import Immutable
 from surveymiss._core.slow import watched_map
 from surveymiss._core.types import FloatArray, IntArray, Seed
 from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.hypotheses import t_p_value
+from surveymiss._inference.intervals import Draft
+from surveymiss._inference.pooling import note_few_df
 from surveymiss._inference.resampling import Resampler, Statistic, check_replicates
+from surveymiss._inference.scales import IDENTITY
 from surveymiss._inference.skewness import TOO_SKEWED
 from surveymiss.missing import _checks
 from surveymiss.missing._analysis.estimands import Estimand
-from surveymiss.missing._analysis.pool import p_values
 from surveymiss.missing._completion import Completion, CompletionRequest
 from surveymiss.missing._data import Incomplete
 from surveymiss.missing._variance import (
@@ -281,36 +284,47 @@ class Model(Immutable, ABC):
         return CompletedAnalysis.resampled(statistic, completed.weights, resampler, replicates, rng)
 
     def _report(self, estimand: Estimand, run: Run, found: Uncertainty, messages: list[str]) -> Estimate:
-        estimate, extra = found.estimate, dict(found.extra)
-        notes = np.where(np.isnan(estimate), "No rows have these values, or the statistic is undefined.", "")
-        if "mc_se" in extra:
-            mc_se = np.where(extra["mc_se"] < 1e-13 * np.abs(estimate), 0, extra["mc_se"])
-            extra["mc_se"] = np.broadcast_to(mc_se, estimate.shape)
-        title, inference = f"{estimand.title}, {self._METHODS[run.method]}", {}
-        if found.se is not None and found.df is not None:
-            # A regression's limits must agree with its p-values.
-            limits = found.t_limits(run) if found.limits is None or estimand.is_regression else found.limits
-            lower, upper = np.where(np.isnan(estimate), np.nan, np.clip(limits, *estimand.bounds))
-            inference = {"se": found.se, "lower": lower, "upper": upper, "df": found.df, "covariance": found.covariance}
-            notes = np.where(np.resize(estimand.is_skewed, len(estimate)) & (found.se > 0), TOO_SKEWED, notes)
-            same = "Every replicate gave the same value, so the interval says nothing."
-            notes = np.where(lower == upper, same, notes)
-            notes = np.where(np.isnan(found.se) & ~np.isnan(estimate), "Too few rows to give a variance.", notes)
+        estimate, unknown = found.estimate, np.full(len(found.estimate), np.nan)
+        se, df = (unknown, np.full(len(estimate), np.inf)) if found.se is None else (found.se, found.df)
+        assert df is not None
+        rows = Draft(estimate, se, df, [""] * len(estimate), found.covariance)
+        rows.scale = IDENTITY.within(*estimand.bounds)
+        rows.note(np.isnan(estimate), "No rows have these values, or the statistic is undefined.")
+        title, lower, upper = f"{estimand.title}, {self._METHODS[run.method]}", unknown, unknown
+        if found.se is not None:
+            lower, upper = _limits(estimand, run, found, rows)
             if estimand.is_regression:
-                extra = {"p_value": p_values(estimate, found.se, found.df)} | extra
+                rows.extra["p_value"] = t_p_value(estimate / np.where(se > 0, se, np.nan), df)
             if run.variance != "bootstrap" or estimand.is_regression or self._arguments.get("strategy"):
                 title += f", with {found.name}"
+        rows.extra |= found.extra
+        if "mc_se" in rows.extra:
+            is_rounding = rows.extra["mc_se"] < 1e-13 * np.abs(estimate)
+            rows.extra["mc_se"] = np.where(is_rounding, 0, rows.extra["mc_se"])
         return Estimate(
+            **rows.fields(lower, upper),
             method=title + ", with a simultaneous band" * run.simultaneous,
             keys={name: np.resize(labels, len(estimate)) for name, labels in estimand.keys.items()},
-            estimate=estimate,
-            **inference,
             level=run.level,
-            note=notes.tolist(),
-            extra=extra,
             remarks=[self.assumption, *messages, *found.remarks],
             label=estimand.label,
+            kind=estimand.kind,
+            variant=estimand.variant,
+            between=found.between,
         )
+
+
+def _limits(estimand: Estimand, run: Run, found: Uncertainty, rows: Draft) -> tuple[FloatArray, FloatArray]:
+    """The rows get a note wherever their limits should be doubted."""
+    # A regression's limits must agree with its p-values.
+    limits = found.t_limits(run) if found.limits is None or estimand.is_regression else found.limits
+    lower, upper = np.where(np.isnan(rows.estimate), np.nan, np.clip(limits, *estimand.bounds))
+    rows.note(np.resize(estimand.is_skewed, len(lower)) & (rows.se > 0), TOO_SKEWED)
+    rows.note(lower == upper, "Every replicate gave the same value, so the interval says nothing.")
+    rows.note(np.isnan(rows.se) & ~np.isnan(rows.estimate), "Too few rows to give a variance.")
+    if found.between is not None:
+        note_few_df(rows, found.between)
+    return lower, upper
 
 
 def warned(messages: list[str]) -> list[str]:

@@ -12,9 +12,10 @@ from surveymiss._core.errors import DataError, quiet, warn
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.slow import watched_map
 from surveymiss._core.types import FloatArray, IntArray, Seed
+from surveymiss._inference.bands import stretch_of_covariance
 from surveymiss._inference.estimate import critical_values
-from surveymiss._inference.resampling import Replicates, Resampler, Statistic, resample
-from surveymiss._inference.rubin import rubins_rules
+from surveymiss._inference.resampling import Replicates, Resampler, Statistic, critical_value, resample
+from surveymiss._inference.rubin import Between, rubins_rules
 
 Variance = Literal["bootstrap", "jackknife", "rubin"]
 
@@ -60,6 +61,7 @@ class Uncertainty:
     limits: FloatArray | None = None
     extra: dict[str, FloatArray] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
+    between: Between | None = None
 
     def t_limits(self, run: Run) -> FloatArray:
         assert self.se is not None and self.df is not None
@@ -70,13 +72,11 @@ class Uncertainty:
 
     def _band_stretch(self, level: float, rows: int) -> float:
         """From normal draws with the estimates' covariance, or by Šidák's bound if that is not known."""
-        pointwise, sidak = (critical_values(each, np.array([np.inf]))[0] for each in (level, level ** (1 / rows)))
-        if self.covariance is None:
-            return float(sidak / pointwise)
-        rng = np.random.default_rng(0)
-        draws = rng.multivariate_normal(np.zeros(rows), np.nan_to_num(self.covariance), 5000, check_valid="ignore")
-        draws[:, ~(self.covariance.diagonal() > 0)] = 0
-        return float(Replicates(draws, math.inf, ()).multiplier(level, simultaneous=True) / pointwise)
+        if self.covariance is not None:
+            # A fixed seed keeps the jackknife free of random numbers.
+            return stretch_of_covariance(np.nan_to_num(self.covariance), level, 0)
+        pointwise, sidak = (critical_value(each, math.inf) for each in (level, level ** (1 / rows)))
+        return sidak / pointwise
 
 
 def by_bootstrap(
@@ -218,4 +218,5 @@ def by_rubin(
         pooled.df,
         np.mean(covariances, axis=0) + pooled.between.covariance if covariances else None,
         extra={"mc_se": estimates.std(axis=0, ddof=1) / math.sqrt(imputations), "fmi": pooled.fmi},
+        between=pooled.between,
     )

@@ -12,6 +12,8 @@ from surveymiss._core.types import Frame, IntArray, Names
 
 # A column that changes within no more than this share of the subjects was probably meant to be constant.
 _FEW_SUBJECTS = 0.05
+# Times are taken for continuous if they are more than this many, and less than this share of the cells has a value.
+_MANY_VISITS, _LEAST_FILLED = 100, 0.05
 
 
 def widen(data: Frame, *, id: Names, time: str, value: Names, keep: Names | None = None) -> Frame:
@@ -55,6 +57,12 @@ def widen(data: Frame, *, id: Names, time: str, value: Names, keep: Names | None
     if is_blank.all():
         raise DataError(f"No row has a {time!r}, so there are no visits.")
     subjects, visits = group_rows(table, identifiers), group_rows(table, [time], ~is_blank)
+    filled = np.count_nonzero(~is_blank) / (subjects.count * visits.count)
+    if visits.count > _MANY_VISITS and filled < _LEAST_FILLED:
+        raise DataError(
+            f"Column {time!r} has {visits.count:,} different values, and a subject has on average only "
+            f"{filled * visits.count:.3g} of them, so the wide table would be almost empty. Round the times to visits."
+        )
     check_limit("Subjects × visits", subjects.count * visits.count, CELLS_IN_MEMORY, "Round the times to visits.")
     cell = np.where(is_blank, 0, 1 + subjects.codes * visits.count + visits.codes)
     is_repeat = (np.bincount(cell)[cell] > 1) & ~is_blank

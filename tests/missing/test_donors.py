@@ -57,7 +57,8 @@ def test_donor_frequencies_are_equation_14():
         frame, "y", given=["x", "c"], conditional="kernel", bandwidth={"x": 0.8, "c": 0.6, "y": 0}
     )
     weights = stats.norm.pdf(donors["x"], 0.3, 0.8) * np.where(donors["c"] == "a", 0.6, 0.2)
-    counts = model.impute(rng=1)[0]["y"].iloc[5:].value_counts().sort_index()
+    with pytest.warns(DataWarning, match="5 donors for its 3 predictors"):
+        counts = model.impute(rng=1)[0]["y"].iloc[5:].value_counts().sort_index()
     assert stats.chisquare(counts, 40_000 * weights / weights.sum()).pvalue > 0.001
 
 

@@ -98,7 +98,7 @@ def test_a_survey_gives_the_clustered_variance(variance):
         ("b ~ arm", {"term": "army"}, "no term 'army'"),
         ("b ~ arm", {"family": "poisson"}, "not an option"),
         ("b ~ arm", {"family": "logistic"}, "outcome with two levels"),
-        ("I(x > 0) ~ x", {"family": "logistic"}, "separates"),
+        ("I(x > 0) ~ x", {"family": "logistic"}, "Separation"),
         ("b ~ x + I(2 * x)", {}, "collinear"),
         ("~ b", {}, "has no outcome"),
     ],

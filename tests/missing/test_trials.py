@@ -95,7 +95,7 @@ def test_a_gap_before_the_last_visit_is_mar(options):
     filled = model_of(gapped, "jump_to_reference", order=VISITS, **options).impute(5, rng=1)
     # The reference arm lies 0.7 higher.
     assert np.mean([each["y2"][hidden] for each in filled]) == pytest.approx(data["y2"][hidden].mean(), abs=0.17)
-    assert "Gaps before a patient's last visit are MAR" in filled.method
+    assert "Gaps before a patient's last visit are" in filled.method
 
 
 @pytest.mark.parametrize(("options", "tolerance"), [(COMMON, 1e-9), ({}, 0.02)], ids=["gaussian", "donors"])

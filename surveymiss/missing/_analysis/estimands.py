@@ -42,10 +42,15 @@ class Estimand:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     pools_groups: bool = False
     is_smooth: bool = True
-    is_regression: bool = False
     covariance: Callable[[Completion], FloatArray] | None = None
     complete_df: FloatArray | None = None
     is_skewed: BoolArray | bool = False
+    kind: str = "estimate"
+    variant: str = ""
+
+    @property
+    def is_regression(self) -> bool:
+        return self.kind == "coefficient"
 
     def spread_over(self, df: FloatArray, size: int) -> FloatArray:
         """`df` for each of a result's rows, which repeat for each scenario of a sensitivity analysis."""
@@ -151,12 +156,16 @@ def mean(data: Incomplete, outcome: Outcome, by: Names | None) -> Estimand:
 
     known = covariance if cells.count * max(len(wanted), 1) <= MODEL_COLUMNS else None
     if callable(outcome):
-        return Estimand("Mean of a function", "mean", evaluate, cells.crossed(), cells.df(), covariance=known)
+        return Estimand(
+            "Mean of a function", "mean", evaluate, cells.crossed(), cells.df(), covariance=known, kind="mean"
+        )
     keys, df = cells.crossed({"column": list(wanted)}), cells.df([v for v, _ in wanted.values()])
     is_linear = all(v >= codebook.incomplete for v in cells.variables)
     never = np.zeros(cells.count, dtype=bool)
     is_skewed = np.column_stack([never if codebook.sizes[v] else cells.is_skewed(v) for v, _ in wanted.values()])
-    return Estimand("Mean", "mean", evaluate, keys, df, is_linear, covariance=known, is_skewed=is_skewed.ravel())
+    return Estimand(
+        "Mean", "mean", evaluate, keys, df, is_linear, covariance=known, is_skewed=is_skewed.ravel(), kind="mean"
+    )
 
 
 def contrast(data: Incomplete, first: Any, second: Any, outcome: Outcome, by: Names | None) -> Estimand:
@@ -187,6 +196,7 @@ def contrast(data: Incomplete, first: Any, second: Any, outcome: Outcome, by: Na
         means.df.reshape(data.groups.count, -1)[[a, b]].min(axis=0),
         means.is_linear,
         covariance=covariance if means.covariance else None,
+        kind="contrast",
     )
 
 
@@ -201,7 +211,9 @@ def distribution(data: Incomplete, column: str, points: FloatArray, by: Names | 
 
     if inverse:
         keys = cells.crossed({"probability": points})
-        return Estimand(f"Quantile of {column}", column, evaluate, keys, cells.df([v]), is_smooth=False)
+        return Estimand(
+            f"Quantile of {column}", column, evaluate, keys, cells.df([v]), is_smooth=False, kind="quantile"
+        )
     return Estimand(
         f"CDF of {column}",
         f"share with {column} at or below",
@@ -209,6 +221,7 @@ def distribution(data: Incomplete, column: str, points: FloatArray, by: Names | 
         cells.crossed({"at": points}),
         cells.df([v]),
         bounds=(0, 1),
+        kind="share",
     )
 
 

@@ -1,7 +1,7 @@
 """Linear and logistic regression as an estimand, with each group's adjusted mean."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,53 +10,23 @@ import scipy
 
 from surveymiss._core.errors import DataError, listed, suggestion
 from surveymiss._core.formulas import Terms, split_formula, term_factors, variables_of
-from surveymiss._core.linear import refuse_collinear, triangular_factor
 from surveymiss._core.options import check_choice
 from surveymiss._core.types import BoolArray, FloatArray
 from surveymiss._inference.estimate import Estimate
-from surveymiss._models.solver import minimise
+from surveymiss._models.families import FAMILIES
+from surveymiss._models.regression import Problem
 from surveymiss.missing._analysis.estimands import Estimand
+from surveymiss.missing._analysis.linearity import is_linear_in
+from surveymiss.missing._analysis.regression_result import MOST_MARGINS, Regression
 from surveymiss.missing._completion import Completion
 from surveymiss.missing._data import Incomplete
 
 Family = Literal["linear", "logistic"]
 
-_MOST_MARGINS = 50
-# In a whitened design, less information than this in some direction means that a term is lost or separates.
+# In a whitened design, less information than this in some direction means that a term is lost.
 _LEAST_INFORMATION = 1e-7
-
-
-class Regression(Estimate):
-    """An Estimate with a row for each term, and for each outcome if there are several.
-
-    Examples
-    --------
-    >>> from surveymiss import missing
-    >>> data = {"x": [1, 2, 3, 4, 5], "y": [3.5, 5.5, 7.5, 9.5, None]}
-    >>> model = missing.PatternMixture(data, "y", given="x", conditional="gaussian")
-    >>> model.regress("y ~ x", bootstrap=0).estimate.round(6)
-    array([1.5, 2. ])
-    """
-
-    def __init__(self, margins: Estimate | None, **fields: Any) -> None:
-        self._margins = margins
-        super().__init__(**fields)
-
-    def margins(self) -> Estimate:
-        """Each group's adjusted mean: the mean prediction if every row were in that group.
-
-        Examples
-        --------
-        >>> from surveymiss import missing
-        >>> data = {"arm": ["a"] * 3 + ["b"] * 2, "y": [2, 2, None, 7, 7]}
-        >>> missing.PatternMixture(data, "y", groups="arm").regress("y ~ arm", bootstrap=0).margins().estimate.round(6)
-        array([2., 7.])
-        """
-        if self._margins is None:
-            raise DataError(
-                f"Adjusted means need a model with up to {_MOST_MARGINS} groups=, and a formula with them as a term."
-            )
-        return self._margins
+# A result is lost with it if more than this share of its own length lies in that direction.
+_MOST_LOST = 1e-4
 
 
 @dataclass(frozen=True)
@@ -70,9 +40,9 @@ class _Rows:
 
 
 class Regressor:
-    """Its results are each outcome's coefficients, and then each outcome's adjusted means."""
+    """Its results are each outcome's coefficients of `term`, and then each outcome's adjusted means."""
 
-    def __init__(self, data: Incomplete, formula: str, family: Family, reference: Any) -> None:
+    def __init__(self, data: Incomplete, formula: str, family: Family, term: str | None, reference: Any) -> None:
         check_choice("family", family, Family)
         self._data, self._family, self._reference, codebook = data, family, reference, data.codebook
         left, right = split_formula(formula)
@@ -81,17 +51,19 @@ class Regressor:
         self._outcomes = self._read_outcomes(left) if left else {name: self._column(name) for name in visits}
         if not self._outcomes:
             raise DataError(f"The formula {formula!r} has no outcome. Name one before the ~.")
-        self._is_plain = all(name in codebook.names for name in self._outcomes)
+        incomplete = codebook.names[: codebook.incomplete]
+        self._is_linear = not left or all(is_linear_in(own[0], incomplete) for own in term_factors(left) if own)
         self._is_fixed = all(v >= codebook.incomplete for v in self._predictors)
         self._has_groups = bool(data.groups.keys) and set(data.groups.keys) <= set(variables_of(right))
-        self._groups = data.groups.count if self._has_groups and data.groups.count <= _MOST_MARGINS else 0
+        self._groups = data.groups.count if self._has_groups and data.groups.count <= MOST_MARGINS else 0
 
         seen = self._rows_with(self._predictors)
         self._terms = Terms.learn(right, self._frame(seen))
-        factor = triangular_factor(self._terms.matrix(self._frame(seen))[seen.weights > 0])
-        refuse_collinear(factor, self._terms.names, "the rows that have the terms")
-        # Fits use columns that are orthonormal in the full sample, whatever the terms' units.
-        self._whitening = np.linalg.inv(factor) * np.sqrt(len(seen))
+        matrix, zeros = self._terms.matrix(self._frame(seen)), np.zeros(len(seen))
+        # Every fit uses the basis that is orthonormal in the full sample, whatever the terms' units and origins.
+        self._problem = Problem.of(family, self._terms.names, np.array(matrix), zeros, zeros, 1.0 * (seen.weights > 0))
+        self._chosen = self._terms_named(term)
+        self._to_chosen = self._problem.to_coefficients[self._chosen]
         self._fixed = self._designs(seen) if self._is_fixed else []
 
     def _known_columns(self, side: str) -> list[int]:
@@ -149,7 +121,7 @@ class Regressor:
 
     def _designs(self, completion: Completion) -> list[FloatArray]:
         groups = [None, *range(self._groups)]
-        return [self._terms.matrix(self._frame(completion, group)) @ self._whitening for group in groups]
+        return [self._problem.in_basis(self._terms.matrix(self._frame(completion, group))) for group in groups]
 
     def _read(self, completion: Completion) -> _Rows:
         data, weights, origin = self._data, completion.weights, completion.origin
@@ -167,34 +139,57 @@ class Regressor:
         sums = np.array([np.bincount(origin, weights * column, size) for column in outcomes.T], dtype=float).T
         return _Rows(self._fixed[0], self._fixed[1:], sums, np.bincount(origin, weights, size).astype(float))
 
-    def _fit(self, rows: _Rows) -> FloatArray:
-        """A column of whitened coefficients for each outcome. The rows' outcomes are weighted sums."""
+    def _fit(self, rows: _Rows) -> tuple[FloatArray, FloatArray]:
+        """A column of coefficients in the basis for each outcome, and the directions in which the rows fix none.
+
+        A replicate can lose a rare level. That direction is then held at zero, which leaves the others as they are.
+        """
         x, total = rows.design, rows.weights.sum()
-        information, targets = (x.T * rows.weights) @ x / total, x.T @ rows.outcomes / total
-        if np.linalg.eigvalsh(information)[0] < _LEAST_INFORMATION:
-            raise DataError("The regression's terms are collinear in the weighted rows. Merge rare levels.")
+        information = (x.T * rows.weights) @ x / total
+        eigenvalues, directions = np.linalg.eigh(information)
+        if eigenvalues[0] < -_LEAST_INFORMATION:
+            raise DataError("Negative weights outweigh the rest in some term. Merge rare levels, or use method='ipw'.")
+        lost = directions[:, eigenvalues < _LEAST_INFORMATION]
         if self._family == "linear":
-            return np.asarray(np.linalg.solve(information, targets))
-        return np.column_stack([_logistic(x, rows.weights / total, target) for target in targets.T])
+            return np.asarray(np.linalg.solve(information + lost @ lost.T, x.T @ rows.outcomes / total)), lost
+        return np.column_stack([self._logistic(rows, events, lost) for events in rows.outcomes.T]), lost
+
+    def _logistic(self, rows: _Rows, events: FloatArray, lost: FloatArray) -> FloatArray:
+        """Each row counts as an event and as a nonevent, with weights that the robust estimator may make negative."""
+        # An even split of events in a lost direction holds it at zero.
+        halves = np.full(lost.shape[1], rows.weights.sum() / 2)
+        basis = np.tile(np.vstack([rows.design, lost.T]), (2, 1))
+        weights = np.concatenate([events, halves, rows.weights - events, halves])
+        y, used = np.repeat([1.0, 0.0], len(weights) // 2), weights != 0
+        problem = replace(self._problem, basis=basis[used], y=y[used], offset=np.zeros(np.count_nonzero(used)))
+        return problem.solve(weights[used], np.zeros(basis.shape[1]))
 
     def _means(self, predictors: FloatArray) -> FloatArray:
-        return predictors if self._family == "linear" else np.asarray(scipy.special.expit(predictors))
+        return FAMILIES[self._family].link.mean(predictors)
+
+    def _slopes(self, means: FloatArray) -> FloatArray:
+        return FAMILIES[self._family].link.slope(means)
 
     def evaluate(self, completion: Completion) -> FloatArray:
         rows = self._read(completion)
-        beta, shares = self._fit(rows), rows.weights / rows.weights.sum()
+        (beta, lost), shares = self._fit(rows), rows.weights / rows.weights.sum()
+        coefficients = self._to_chosen @ beta
         margins = np.array([shares @ self._means(design @ beta) for design in rows.if_in])
-        return np.concatenate([(self._whitening @ beta).T.ravel(), margins.T.ravel()])
+        if lost.size:
+            coefficients[_is_lost(self._to_chosen, lost)] = np.nan
+            counts = np.abs(shares) > _LEAST_INFORMATION * np.abs(shares).max()
+            margins[np.array([_is_lost(design[counts], lost).any() for design in rows.if_in], dtype=bool)] = np.nan
+        return np.concatenate([coefficients.T.ravel(), margins.T.ravel()])
 
     def covariance(self, completion: Completion) -> FloatArray:
         """For complete, independent rows: the model's own in a comparison of groups, as trials report it, and
         otherwise the sandwich, with MacKinnon and White's correction for leverage."""
         rows = self._read(completion)
-        x, beta = rows.design, self._fit(rows)
+        x, (beta, lost) = rows.design, self._fit(rows)
         means = self._means(x @ beta)
         residuals = rows.outcomes - means
-        curvatures = np.ones_like(means) if self._family == "linear" else means * (1 - means)
-        inverses = [np.linalg.inv((x.T * curvature) @ x) for curvature in curvatures.T]
+        curvatures = self._slopes(means)
+        inverses = [np.linalg.inv((x.T * curvature) @ x + lost @ lost.T) for curvature in curvatures.T]
         if self._has_groups and self._family == "linear":
             of_beta = np.kron(residuals.T @ residuals / max(len(x) - x.shape[1], 1), inverses[0])
         else:
@@ -204,16 +199,13 @@ class Regressor:
                 influences.append(x @ inverse * (residual / np.sqrt(np.maximum(1 - leverage, 1e-12)))[:, None])
             of_beta = np.hstack(influences).T @ np.hstack(influences)
         slopes = [self._margin_slopes(rows, column) for column in beta.T]
-        jacobian = np.vstack([np.kron(np.eye(len(slopes)), self._whitening), scipy.linalg.block_diag(*slopes)])
+        jacobian = np.vstack([np.kron(np.eye(len(slopes)), self._to_chosen), scipy.linalg.block_diag(*slopes)])
         return np.asarray(jacobian @ of_beta @ jacobian.T)
 
     def _margin_slopes(self, rows: _Rows, beta: FloatArray) -> FloatArray:
         slopes = np.empty((len(rows.if_in), len(beta)))
         for group, design in enumerate(rows.if_in):
-            means = self._means(design @ beta)
-            slopes[group] = (
-                design.mean(axis=0) if self._family == "linear" else means * (1 - means) @ design / len(means)
-            )
+            slopes[group] = self._slopes(self._means(design @ beta)) @ design / len(design)
         return slopes
 
     def estimand(self) -> Estimand:
@@ -221,7 +213,7 @@ class Regressor:
         outcomes, everyone = list(self._outcomes), np.flatnonzero(data.weights > 0)
         counts = [len(self._rows_with(self._predictors + self._columns_of(name))) for name in outcomes]
         own = np.maximum(np.minimum(np.array(counts) - width, data.sample.df_of(everyone)), 1)
-        df = np.concatenate([np.repeat(own, width), np.repeat(own, self._groups)])
+        df = np.concatenate([np.repeat(own, len(self._to_chosen)), np.repeat(own, self._groups)])
         complete_df = max(min(len(everyone) - width, data.sample.df_of(everyone)), 1)
         kind = "Linear" if self._family == "linear" else "Logistic"
         return Estimand(
@@ -230,9 +222,10 @@ class Regressor:
             self.evaluate,
             {"row": np.arange(len(df))},
             df,
-            is_linear=self._family == "linear" and self._is_plain and self._is_fixed,
+            is_linear=self._family == "linear" and self._is_linear and self._is_fixed,
             pools_groups=not self._has_groups,
-            is_regression=True,
+            kind="coefficient",
+            variant=self._family,
             covariance=self.covariance,
             complete_df=np.array([complete_df], dtype=float),
         )
@@ -241,7 +234,7 @@ class Regressor:
         names = self._data.codebook.names
         return [names.index(outcome)] if outcome in names else self._known_columns(f"{{{outcome}}}")
 
-    def terms_named(self, term: str | None) -> BoolArray:
+    def _terms_named(self, term: str | None) -> BoolArray:
         """A column's name stands for all the coefficients of its levels."""
         names = self._terms.names
         chosen = np.array([term is None or name == term for name in names])
@@ -252,52 +245,42 @@ class Regressor:
             raise DataError(f"There is no term {term!r} among {listed(names, 12)}. {suggestion(term, names)}")
         return chosen
 
-    def result(self, found: Estimate, chosen: BoolArray) -> Regression:
+    def result(self, found: Estimate) -> Regression:
         """Split the estimand's rows, which repeat for each scenario of a sensitivity analysis."""
-        outcomes, terms = np.array(list(self._outcomes)), np.array(self._terms.names)[chosen]
-        is_term = np.append(np.tile(chosen, len(outcomes)), np.zeros(len(outcomes) * self._groups, dtype=bool))
-        is_margin = np.arange(len(is_term)) >= len(outcomes) * len(chosen)
+        outcomes, terms = np.array(list(self._outcomes)), np.array(self._terms.names)[self._chosen]
+        is_term = np.arange(len(outcomes) * (len(terms) + self._groups)) < len(outcomes) * len(terms)
 
         def keys(inner: dict[str, Any], size: int) -> dict[str, Any]:
             outer = {"outcome": np.repeat(outcomes, size)} if len(outcomes) > 1 else {}
             return outer | {name: np.tile(labels, len(outcomes)) for name, labels in inner.items()}
 
-        margins = None
+        margins, doubt = None, self._doubt_of_margins()
         if self._groups:
-            fields = _fields(found, is_margin, keys(self._data.groups.keys, self._groups))
+            fields = _fields(found, ~is_term, keys(self._data.groups.keys, self._groups))
             fields["extra"].pop("p_value", None)
-            fields.update(method=f"Adjusted means. {found.method}", label="adjusted mean")
+            fields.update(method=f"Adjusted means. {found.method}", label="adjusted mean", kind="margin")
+            fields["remarks"] = [*found.remarks, *filter(None, [doubt])]
             margins = Estimate(**fields)
-        return Regression(margins, **_fields(found, is_term, keys({"term": terms}, len(terms))))
+        return Regression(
+            margins, doubt, self._terms.levels, **_fields(found, is_term, keys({"term": terms}, len(terms)))
+        )
+
+    def _doubt_of_margins(self) -> str:
+        for name, labels in self._data.groups.keys.items():
+            if name not in self._terms.levels and len(set(labels.tolist())) > 2:
+                return (
+                    f"The formula takes {name!r} as a number, so these means lie on its fitted slope, and are not each "
+                    f"group's own. For those, write C({name})."
+                )
+        return ""
 
 
 def _fields(found: Estimate, chosen: BoolArray, keys: dict[str, Any]) -> dict[str, Any]:
     """The arguments of an Estimate that has only some of the rows."""
     rows = np.flatnonzero(np.resize(chosen, len(found)))
-    extra = [name for name in ("p_value", "mc_se", "fmi") if name in found._columns]
-    return {name: getattr(found, name)[rows] for name in ("estimate", "se", "lower", "upper", "df")} | {
-        "method": found.method,
-        "keys": {name: np.resize(labels, len(rows)) for name, labels in keys.items()},
-        "level": found.level,
-        "note": [found.note[row] for row in rows],
-        "covariance": None if found._covariance is None else found.covariance[np.ix_(rows, rows)],
-        "extra": {name: found._columns[name][rows] for name in extra},
-        "remarks": found.remarks,
-        "label": found._label,
-    }
+    return found._fields_of(rows) | {"keys": {name: np.resize(labels, len(rows)) for name, labels in keys.items()}}
 
 
-def _logistic(x: FloatArray, shares: FloatArray, target: FloatArray) -> FloatArray:
-    def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        predictors = x @ beta
-        chances = scipy.special.expit(predictors)
-        loss = float(shares @ np.logaddexp(0, predictors) - target @ beta)
-        return loss, x.T @ (shares * chances) - target, (x.T * (shares * chances * (1 - chances))) @ x
-
-    found = minimise(objective, np.zeros(x.shape[1]), 1)
-    if not (found.converged and np.abs(found.inverse_curvature).max() < 1 / _LEAST_INFORMATION):
-        raise DataError(
-            "The logistic regression has no finite solution: some term separates the outcomes. Remove it, or merge "
-            "rare levels."
-        )
-    return found.point
+def _is_lost(combinations: FloatArray, lost: FloatArray) -> BoolArray:
+    """For each row of weights on the basis's coefficients, whether the data leave its value open."""
+    return np.asarray(np.linalg.norm(combinations @ lost, axis=1) > _MOST_LOST * np.linalg.norm(combinations, axis=1))

@@ -14,6 +14,7 @@ from surveymiss._core.groups import dense_codes
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss.missing._codebook import Codebook, Variables
 from surveymiss.missing._conditionals.scan import averages, log_totals
+from surveymiss.missing._conditionals.shrinkage import missing_rows, ridge_for, with_ridge
 from surveymiss.missing._conditionals.tree import draw_donors
 
 ConditionalName = Literal["adjusted", "kernel", "gaussian", "matching"]
@@ -21,13 +22,7 @@ ConditionalName = Literal["adjusted", "kernel", "gaussian", "matching"]
 # Limits stand in for exact matching, so that a row with no exact match takes the nearest, and ties share:
 # the log penalty of a different category, and the bandwidth, in standard deviations, that stands for zero.
 _MISMATCH, _ZERO_BANDWIDTH = 2000.0, 1e-5
-_ROWS_PER_SLOPE = 3
 _JITTER = 1e-12
-
-
-def missing_rows(slopes: int, rows: int) -> int:
-    """How many rows a linear fit is short of. That many are borrowed from a prior."""
-    return max(0, _ROWS_PER_SLOPE * slopes + 1 - rows)
 
 
 @dataclass(frozen=True)
@@ -232,18 +227,6 @@ def kernel_widths(codebook: Codebook, variables: Variables, bandwidths: FloatArr
     """The numeric variables' bandwidths, in standard deviations."""
     numeric = codebook.numeric(variables)
     return np.asarray(np.maximum(bandwidths[numeric] / codebook.scales[numeric], _ZERO_BANDWIDTH))
-
-
-def ridge_for(slopes: int, rows: int) -> float:
-    """Steadies a fit to few donors, such as those left at a trial's last visit. It is zero from ten rows a slope."""
-    fading = max(slopes - 1, 0) * max(0, 1 - rows / (10 * max(slopes, 1)))
-    return (fading + missing_rows(slopes, rows)) / rows
-
-
-def with_ridge(gram: FloatArray, ridge: float) -> FloatArray:
-    """A trace of ridge is always there, and gives collinear and constant columns the smallest slopes that fit."""
-    # The floor, half a standardised column's variance, keeps two donors who are nearly alike from a wild slope.
-    return np.asarray(gram + np.diag(ridge * np.maximum(gram.diagonal(), 0.5) + 1e-10 * gram.diagonal() + 1e-14))
 
 
 def _slopes(centred: FloatArray, outcomes: FloatArray, shares: FloatArray, ridge: float) -> FloatArray:

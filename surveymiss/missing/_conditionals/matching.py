@@ -36,7 +36,7 @@ class DonorModel:
     With no `bandwidths` it is predictive mean matching. With them, a donor is picked by its kernel weight and moved
     to the recipient: a matched column takes the value that has the donor's rank in the recipient's imputation class,
     and any other number moves along a linear fit. A recipient with few neighbours takes
-    some draws from the regression alone, as from a prior. Otherwise all its draws would repeat one donor's luck,
+    some draws from the regression alone, as from a prior. Otherwise all its draws would share one donor's residual,
     and Rubin's rules would not see that.
     """
 
@@ -102,7 +102,7 @@ class DonorModel:
     def _prediction(self) -> PredictedMean:
         pool, target = self.pool, self.target
         outcomes = [pool.score_column(target)] if self._is_ranked else pool.feature_columns([target])
-        return pool.regress(self.patterns, self.history, outcomes, self.size, may_bend=True)
+        return pool.regress(self.patterns, self.history, outcomes, self.size, allow_knots=True)
 
     @cached_property
     def _fitted(self) -> FloatArray:
@@ -168,6 +168,6 @@ class MatchedTargets:
         totals = tilt[codebook.feature_positions(self.targets, codebook.everything)]
         for position in range(len(self.targets) - 1, 0, -1):
             history, outcome = (*self.targets[:position], *self.history), pool.feature_columns([self.targets[position]])
-            slopes = pool.regress((self.pattern,), history, outcome, self.size, may_bend=False).slopes
+            slopes = pool.regress((self.pattern,), history, outcome, self.size, allow_knots=False).slopes
             totals[:position] += totals[position] * slopes[:position, 0]
         return np.asarray(totals / codebook.scales[self.targets])

@@ -7,18 +7,18 @@ import numpy as np
 
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss.missing._codebook import Codebook, Variables
-from surveymiss.missing._conditionals.densities import ridge_for, with_ridge
+from surveymiss.missing._conditionals.shrinkage import ridge_for, with_ridge
 
-_ROWS_PER_BEND = 10
+_ROWS_PER_SPLINE_TERM = 10
 
 
 @dataclass(frozen=True)
 class PredictedMean:
-    """A linear fit on the features of `history`. If it `is_bent`, each number's slope may change at its median."""
+    """A linear fit on the features of `history`. If it `has_knots`, each number's slope may change at its median."""
 
     codebook: Codebook
     history: Variables
-    is_bent: bool
+    has_knots: bool
     intercept: FloatArray
     slopes: FloatArray
     residual_sd: FloatArray
@@ -26,13 +26,13 @@ class PredictedMean:
     def __call__(self, features: FloatArray) -> FloatArray:
         width = features.shape[1]
         found = features @ self.slopes[:width] + self.intercept
-        if self.is_bent:
+        if self.has_knots:
             found += np.maximum(features[:, : len(self.slopes) - width], 0) @ self.slopes[width:]
         return np.asarray(found)
 
 
 class DonorPool:
-    """Rows of positive weight, by pattern. The basis is 1, the features, their bends and the normal scores."""
+    """Rows of positive weight, by pattern. The basis is 1, the features, their hinges and the normal scores."""
 
     def __init__(self, codebook: Codebook, values: FloatArray, weights: FloatArray, sizes: Mapping[str, int]) -> None:
         """The rows run by pattern, with `sizes` of each."""
@@ -44,11 +44,11 @@ class DonorPool:
         features = codebook.features(values, codebook.everything)
         self._numeric = codebook.numeric(codebook.everything)
         self._columns = [[1 + p for p in own] for own in codebook.positions]
-        self._first_bend: int = 1 + features.shape[1]
-        self._first_score: int = self._first_bend + len(self._numeric)
+        self._first_hinge: int = 1 + features.shape[1]
+        self._first_score: int = self._first_hinge + len(self._numeric)
         self._basis = basis = np.empty((len(values), self._first_score + codebook.incomplete), order="F")
-        basis[:, 0], basis[:, 1 : self._first_bend] = 1, features
-        np.maximum(features[:, : len(self._numeric)], 0, out=basis[:, self._first_bend : self._first_score])
+        basis[:, 0], basis[:, 1 : self._first_hinge] = 1, features
+        np.maximum(features[:, : len(self._numeric)], 0, out=basis[:, self._first_hinge : self._first_score])
         for v, support in enumerate(codebook.supports):
             basis[:, self._first_score + v] = support.scores_of(values[:, v])
         basis[np.isnan(basis)] = 0
@@ -84,13 +84,13 @@ class DonorPool:
         return self._products[pattern]
 
     def regress(
-        self, patterns: tuple[str, ...], history: Variables, outcomes: list[int], size: int, *, may_bend: bool
+        self, patterns: tuple[str, ...], history: Variables, outcomes: list[int], size: int, *, allow_knots: bool
     ) -> PredictedMean:
         """`outcomes` are columns of the basis. `size` is the number of donors in the full sample."""
         numeric, columns = self.codebook.numeric(history), self.feature_columns(history)
         free = len(columns) - len(self.codebook.categorical(history))
-        is_bent = may_bend and size >= _ROWS_PER_BEND * (free + len(numeric))
-        columns += self._bend_columns(history) if is_bent else []
+        has_knots = allow_knots and size >= _ROWS_PER_SPLINE_TERM * (free + len(numeric))
+        columns += self._hinge_columns(history) if has_knots else []
         means, covariance = self.moments(patterns)
         of_columns = covariance[columns]
         gram, shared = of_columns[:, columns], of_columns[:, outcomes]
@@ -99,16 +99,16 @@ class DonorPool:
         unexplained = covariance[outcomes, outcomes] - ((2 * shared - gram @ slopes) * slopes).sum(axis=0)
         intercept = means[outcomes] - means[columns] @ slopes
         return PredictedMean(
-            self.codebook, history, is_bent, intercept, slopes.astype(float), np.sqrt(np.maximum(unexplained, 0))
+            self.codebook, history, has_knots, intercept, slopes.astype(float), np.sqrt(np.maximum(unexplained, 0))
         )
 
     def fitted(self, prediction: PredictedMean, rows: IntArray) -> FloatArray:
         """The prediction for some of the pool's own rows, without copying their features."""
         history = prediction.history
-        columns = self.feature_columns(history) + (self._bend_columns(history) if prediction.is_bent else [])
+        columns = self.feature_columns(history) + (self._hinge_columns(history) if prediction.has_knots else [])
         padded = np.zeros((self._first_score, prediction.slopes.shape[1]))
         padded[0], padded[columns] = prediction.intercept, prediction.slopes
         return np.asarray((self._basis[: rows.max() + 1, : self._first_score] @ padded)[rows])
 
-    def _bend_columns(self, history: Variables) -> list[int]:
-        return [self._first_bend + self._numeric.index(v) for v in self.codebook.numeric(history)]
+    def _hinge_columns(self, history: Variables) -> list[int]:
+        return [self._first_hinge + self._numeric.index(v) for v in self.codebook.numeric(history)]

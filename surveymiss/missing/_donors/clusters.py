@@ -23,7 +23,8 @@ def ranks_in_clusters(
     correlation, count = between / (between + within), max(of_donors.max(), of_recipients.max()) + 1
     sizes = np.bincount(of_donors, minlength=count)
     means = np.bincount(of_donors, residuals, count) / np.maximum(sizes, 1) / np.sqrt(between + within)
-    trust = sizes * correlation / np.maximum(sizes * correlation + 1 - correlation, 1e-12)
-    intercepts = trust * means + np.sqrt(correlation * np.maximum(1 - trust, 0)) * rng.standard_normal(count)
+    reliability = sizes * correlation / np.maximum(sizes * correlation + 1 - correlation, 1e-12)
+    posterior_sd = np.sqrt(correlation * np.maximum(1 - reliability, 0))
+    intercepts = reliability * means + posterior_sd * rng.standard_normal(count)
     latent = intercepts[of_recipients] + np.sqrt(1 - correlation) * rng.standard_normal(len(of_recipients))
     return np.asarray(np.minimum(scipy.special.ndtr(latent) * CANDIDATES, CANDIDATES - 1).astype(np.intp))

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from surveymiss._core.errors import DataError, counted, warn
+from surveymiss._core.errors import DataError, warn
 from surveymiss._core.options import check_choice, refuse_unused
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.report import Report, keys_beside
@@ -17,12 +17,13 @@ from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.resampling import Resampler
 from surveymiss.missing import _checks
 from surveymiss.missing._analysis.estimands import Estimand, ModelGroups
+from surveymiss.missing._assumptions import describe_mar
 from surveymiss.missing._completion import Completion, CompletionRequest
 from surveymiss.missing._conditionals.bandwidths import Bandwidth, Bandwidths, read_bandwidths
 from surveymiss.missing._conditionals.densities import ConditionalName
 from surveymiss.missing._data import Incomplete, read_incomplete
-from surveymiss.missing._donors.checks import warn_of_order, warn_of_unlike_donors
-from surveymiss.missing._donors.plan import PlanRecipients, Step, make_plan, steps_of
+from surveymiss.missing._donors.checks import of_few_donors, warn_of_order, warn_of_unlike_donors
+from surveymiss.missing._donors.plan import PlanRecipients, Step, borrows_from_all, make_plan, steps_of
 from surveymiss.missing._donors.restrictions import (
     Donors,
     Mixture,
@@ -45,14 +46,17 @@ from surveymiss.missing._variance import Run, Variance
 Method = Literal["stacked", "averaged", "closed_form"]
 Covariance = Literal["separate", "common"]
 
-_FEW_DONORS = 5
+_INTERMITTENT = (
+    " Gaps before a patient's last visit are drawn from their own arm's available cases, which only approximates MAR."
+)
 _COVARIANCES = {"separate": "a model for each arm", "common": "one covariance for all arms"}
 
 
 class PatternMixture(IncompleteDataModel[Method]):
     """The full-data distribution, when each missing value is distributed as it is among stated donors.
 
-    The restriction is an assumption that the data cannot test: try several, with `sensitivity`.
+    The restriction is an assumption that the data cannot test: try several, with `sensitivity`. The default is
+    missing at random (MAR) only for dropout. For MAR with scattered gaps, use `ChainedEquations`.
 
     The estimators' ``method=`` is "stacked", which evaluates a statistic once on all the draws; "averaged",
     which averages it over completed sets; or "closed_form", for means under the complete-case restriction.
@@ -88,7 +92,7 @@ class PatternMixture(IncompleteDataModel[Method]):
         A trial's reference arm, among the groups. With no `strategy` it lends every donor, which is copy reference.
     strategy : {"mar", "jump_to_reference", "copy_reference", "copy_increments", "last_mean"} or str, optional
         What happens to patients after their last visit, or the name of a column that says so for each. The
-        `columns` are then the visits in their order, and gaps before a patient's last visit are MAR.
+        `columns` are then the visits in their order, and gaps before a patient's last visit borrow from their arm.
     covariance : {"separate", "common"}
         For a Gaussian model of a trial: whether the arms share their covariance and their slopes on `given`.
     bounds : mapping, optional
@@ -98,6 +102,18 @@ class PatternMixture(IncompleteDataModel[Method]):
     ----------
     assumption : str
         What the model assumes, in words.
+
+    See Also
+    --------
+    ChainedEquations : Multiple imputation under MAR, for many columns with scattered gaps.
+    GraphModel : States the assumption by a graph of the patterns, and can weight in place of imputing.
+
+    References
+    ----------
+    Chen and Sadinle (2019). Nonparametric pattern-mixture models for inference with missing data. arXiv:1904.11085.
+
+    Carpenter, Roger and Kenward (2013). Analysis of longitudinal trials with protocol deviation. Journal of
+    Biopharmaceutical Statistics 23, 1352–1371.
 
     Examples
     --------
@@ -162,9 +178,10 @@ class PatternMixture(IncompleteDataModel[Method]):
             recipients, words = self._by_restriction()
         elif conditional == "gaussian":
             gaussian, recipients = GaussianTrial(data, trial, covariance == "common", self._carried), []
-            words = f"{trial.words} The visits are Gaussian, with {_COVARIANCES[covariance]}."
+            words = trial.words + " Gaps before a patient's last visit are MAR." * trial.has_intermittent_gaps
+            words += f" The visits are Gaussian, with {_COVARIANCES[covariance]}."
         else:
-            recipients, words = plans_of(data, trial), trial.words
+            recipients, words = plans_of(data, trial), trial.words + _INTERMITTENT * trial.has_intermittent_gaps
             offsets = MeanOffsets(data, trial) if MeanOffsets.are_needed(data, trial) else None
         self._recipients: list[PlanRecipients] = recipients
         self._gaussian_trial, self._offsets = gaussian, offsets
@@ -201,8 +218,11 @@ class PatternMixture(IncompleteDataModel[Method]):
         ]
         if order is None and self._arguments["restriction"] != "complete":
             warn_of_order(data)
-        lending = "" if lender is None else f" All donors come from {data.groups.label(lender)} (copy reference)."
-        return recipients, f"Assumes that a missing value, given those before it, is distributed as in {rule}.{lending}"
+        words = f"Assumes that a missing value, given those before it, is distributed as in {rule}."
+        if lender is not None:
+            return recipients, f"{words} All donors come from {data.groups.label(lender)} (copy reference)."
+        is_available = all(borrows_from_all(data, each.group, each.plan) for each in recipients)
+        return recipients, words + describe_mar(data, is_available, "restriction='available' in the order of dropout")
 
     @property
     def _steps(self) -> list[tuple[str, Step]]:
@@ -290,9 +310,8 @@ class PatternMixture(IncompleteDataModel[Method]):
             return np.concatenate([sampler.joint_density(group, self._recipients[group].plan, at) for group in every])
 
         title = f"Smoothed density of {', '.join(keys)}"
-        estimand = Estimand(
-            title, "density", evaluate, data.groups.crossed(keys), ModelGroups(data, None).df(), bounds=(0, np.inf)
-        )
+        rows, df = data.groups.crossed(keys), ModelGroups(data, None).df()
+        estimand = Estimand(title, "density", evaluate, rows, df, bounds=(0, np.inf), kind="density")
         run = Run("stacked", variance, draws, bootstrap, level, rng, n_jobs, progress, simultaneous)
         is_shifted = self._carried.any() or np.any(self._added) or len(self._added) > 1
         is_papers = self._arguments["conditional"] == "kernel" and not (is_shifted or self._arguments["strategy"])
@@ -397,12 +416,4 @@ class PatternMixture(IncompleteDataModel[Method]):
         if self._gaussian_trial is not None:
             clusters = _checks.of_ignored_clusters(self._data) if request.proper else []
             return clusters + ([] if request.means_only else _checks.of_smoothed_columns(self._data))
-        steps = [(step.size, pattern, step.variable, step.donor_group) for pattern, step in self._steps]
-        if not (has_interval and steps and min(steps)[0] < _FEW_DONORS):
-            return []
-        size, pattern, v, donor_group = min(steps)
-        return [
-            f"Pattern {pattern} takes {self._data.codebook.names[v]!r} from only {counted(size, 'donor')}"
-            f"{self._data.where(donor_group)}, so the intervals are unreliable. See donors(), and widen the "
-            "restriction."
-        ]
+        return of_few_donors(self._data, self._recipients, has_interval)

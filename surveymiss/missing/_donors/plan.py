@@ -96,11 +96,25 @@ def steps_of(plan: Plan) -> list[tuple[str, Step, float]]:
     ]
 
 
+def borrows_from_all(data: Incomplete, group: int, plan: Plan) -> bool:
+    """Whether each value is drawn in the order of dropout, from all the rows that have it."""
+    patterns, incomplete = list(data.counts(group)), range(data.codebook.incomplete)
+    for step in {step for _, step, _ in steps_of(plan)}:
+        needed = "".join("01"[v == step.variable or v in step.history] for v in incomplete)
+        eligible = {pattern for pattern in patterns if observes(pattern, needed)}
+        if set(step.donors) != eligible or not all(observes(needed, each) for each in set(patterns) - eligible):
+            return False
+    return True
+
+
 def _no_donors(need: Need, rows: int, where: str) -> str:
     remedy = (
         f"The patterns that could lend it are {listed(need.eligible)}: widen the restriction."
         if need.eligible
-        else ("No row has it along with the variables before it: use fewer columns, or another order.")
+        else (
+            "No row has it along with all that this pattern has before it. ChainedEquations needs no such row. "
+            "Otherwise use fewer columns."
+        )
     )
     return (
         f"There are no donors of {need.column!r} for pattern {need.pattern} ({counted(rows, 'row')}){where}. {remedy}"

@@ -46,7 +46,7 @@ class _Available:
         return [(need.eligible, 1.0)]
 
     def __str__(self) -> str:
-        return "all the rows that have both (available case; MAR for dropout in the order of the columns)"
+        return "all the rows that have both (available case)"
 
 
 @dataclass(frozen=True)

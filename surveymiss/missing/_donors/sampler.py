@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,12 +12,19 @@ from surveymiss._core.learners import seeded_copy
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss.missing._codebook import Codebook, Variables
 from surveymiss.missing._completion import Completion, CompletionRequest
-from surveymiss.missing._conditionals.densities import Density
+from surveymiss.missing._conditionals.densities import Conditional, Density
 from surveymiss.missing._conditionals.matching import DonorModel, is_drawn_from_pool
 from surveymiss.missing._conditionals.pool import DonorPool
 from surveymiss.missing._data import Incomplete
 from surveymiss.missing._donors.clusters import CANDIDATES, ranks_in_clusters
 from surveymiss.missing._donors.plan import Plan, PlanRecipients, Step
+
+
+class StepModel(Protocol):
+    """One variable's distribution given a history, fitted to its donors."""
+
+    def draw(self, rows: FloatArray, rng: np.random.Generator, repeats: int) -> FloatArray:
+        """`repeats` consecutive draws for each row."""
 
 
 @dataclass(frozen=True)
@@ -74,11 +81,11 @@ class Sampler:
         blocks = [rows[is_wanted[rows]] for rows in (data.rows[recipients.group][pattern] for pattern in plan)]
         rows = np.concatenate(blocks)
         drawn = Completion.of_rows(data, rows, wanted[rows], draws)
-        visitors = _visitors(plan, blocks, draws, rng)
-        for step in sorted(visitors, key=lambda step: len(step.history)):
+        by_step = _draws_by_step(plan, blocks, draws, rng)
+        for step in sorted(by_step, key=lambda step: len(step.history)):
             model, v = self._model(step, request, rng), step.variable
             is_moved = offsets is not None and not any(v < other < data.codebook.incomplete for other in step.history)
-            for repeats, parts in visitors[step].items():
+            for repeats, parts in by_step[step].items():
                 own = np.concatenate(parts)
                 histories, origin = drawn.values.take(own[::repeats], axis=0), drawn.origin[own]
                 if offsets is not None and is_moved:
@@ -91,7 +98,7 @@ class Sampler:
                 drawn.values[own, v] = values if shifts is None else values + shifts[data.stratum_of_row[origin], v]
         return drawn if request.draws else Completion.certain(drawn.values, drawn.weights, drawn.origin)
 
-    def _model(self, step: Step, request: CompletionRequest, rng: np.random.Generator) -> Any:
+    def _model(self, step: Step, request: CompletionRequest, rng: np.random.Generator) -> StepModel:
         codebook, kind, v = self.data.codebook, self.conditional, step.variable
         if not isinstance(kind, str):
             model, (rows, weights) = seeded_copy(kind, rng), self._donors(step)
@@ -105,7 +112,7 @@ class Sampler:
 
     def _draw(
         self,
-        model: Any,
+        model: StepModel,
         step: Step,
         histories: FloatArray,
         origin: IntArray,
@@ -114,6 +121,7 @@ class Sampler:
         rng: np.random.Generator,
     ) -> FloatArray:
         if not request.draws:
+            assert isinstance(model, Conditional)  # only a Gaussian model is asked for its means
             return np.asarray(model.mean(histories)[:, 0])
         ranks = self._ranks_in_clusters(step, origin, rng) if request.proper else None
         if ranks is None:
@@ -128,7 +136,7 @@ class Sampler:
             return None
         pool, rows = self._pool(step), self._donor_rows(step)
         outcome = [pool.score_column(step.variable)]
-        prediction = pool.regress(step.donors, step.history, outcome, step.size, may_bend=True)
+        prediction = pool.regress(step.donors, step.history, outcome, step.size, allow_knots=True)
         scores = codebook.supports[step.variable].scores_of(data.values[rows, step.variable])
         residuals = scores - prediction(codebook.features(data.values[rows], step.history))[:, 0]
         return ranks_in_clusters(residuals - residuals.mean(), design.psus[rows], design.psus[recipients], rng)
@@ -181,25 +189,25 @@ class Sampler:
         return total
 
 
-def _visitors(
+def _draws_by_step(
     plan: Plan, blocks: Sequence[IntArray], draws: int, rng: np.random.Generator
 ) -> dict[Step, dict[int, list[IntArray]]]:
     """For each step, the draws that take it, keyed by how many in a row share one history.
 
     Patterns that take the same step share its fit. A row's first step has one history for all its draws.
     """
-    visitors: dict[Step, dict[int, list[IntArray]]] = defaultdict(lambda: defaultdict(list))
+    by_step: dict[Step, dict[int, list[IntArray]]] = defaultdict(lambda: defaultdict(list))
     end = 0
     for block, routes in zip(blocks, plan.values(), strict=True):
         start, end = end, end + len(block) * draws
         shares = _split(np.arange(start, end), [route.chance for route in routes], rng)
-        for route, takers in zip(routes, shares, strict=True):
+        for route, on_route in zip(routes, shares, strict=True):
             for position, stage in enumerate(route.stages):
                 repeats = draws if position == 0 and len(routes) == len(stage) == 1 else 1
-                for (step, _), own in zip(stage, _split(takers, [share for _, share in stage], rng), strict=True):
+                for (step, _), own in zip(stage, _split(on_route, [share for _, share in stage], rng), strict=True):
                     if own.size:
-                        visitors[step][repeats].append(own)
-    return visitors
+                        by_step[step][repeats].append(own)
+    return by_step
 
 
 def _split(items: IntArray, chances: list[float], rng: np.random.Generator) -> list[IntArray]:

@@ -1,10 +1,13 @@
 """Reasons to doubt an estimate under a pattern graph, each with its remedy."""
 
+import math
+
 import numpy as np
 
 from surveymiss._core.errors import listed
 from surveymiss._core.weighted import effective_size
-from surveymiss.missing._conditionals.densities import ConditionalName, cells, missing_rows
+from surveymiss.missing._conditionals.densities import ConditionalName, cells
+from surveymiss.missing._conditionals.shrinkage import MOST_SHRINKAGE, count_slopes, missing_rows, shrinkage
 from surveymiss.missing._data import observes
 from surveymiss.missing._graphs.propensity import PatternPropensity, SelectionModels
 from surveymiss.missing._graphs.structure import Structure
@@ -47,6 +50,19 @@ def of_weights(structure: Structure, models: SelectionModels, propensity: Patter
             "wrong or overfitted, or some incomplete rows are unlike any complete ones. Compare other odds."
         )
     return messages
+
+
+def of_complete_rows(structure: Structure) -> list[str]:
+    """Every path through the graph ends at the complete rows, so every method rests on them."""
+    codebook, complete = structure.codebook, structure.counts[structure.codebook.complete]
+    size, slopes = sum(structure.counts.values()), count_slopes(codebook, codebook.everything) - 1
+    if shrinkage(slopes, complete) * (size - complete) / math.sqrt(size) <= MOST_SHRINKAGE:
+        return []
+    return [
+        f"Only {complete:,} of the {size:,} rows{structure.where} are complete, which is too few for "
+        f"{len(codebook.names)} columns, so the estimates may be biased. Use ChainedEquations, which learns from "
+        "every row, or fewer columns."
+    ]
 
 
 def of_conditionals(structure: Structure, kind: ConditionalName) -> list[str]:

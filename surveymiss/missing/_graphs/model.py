@@ -17,6 +17,7 @@ from surveymiss._core.weighted import effective_size
 from surveymiss._inference.resampling import Resampler
 from surveymiss.missing import _checks
 from surveymiss.missing._analysis.estimands import Estimand
+from surveymiss.missing._assumptions import describe_mar
 from surveymiss.missing._completion import Completion, CompletionRequest
 from surveymiss.missing._conditionals.bandwidths import Bandwidth, Bandwidths, read_bandwidths
 from surveymiss.missing._conditionals.densities import ConditionalName
@@ -41,7 +42,8 @@ Method = Literal["robust", "ipw", "regression"]
 class GraphModel(IncompleteDataModel[Method]):
     """The full-data distribution, when each pattern's missing values are distributed as in its parents.
 
-    The graph is an assumption that the data cannot test: try others, and tilts, with `sensitivity`.
+    The graph is an assumption that the data cannot test: try others, and tilts, with `sensitivity`. It is missing
+    at random (MAR) only for dropout, with the "available" graph. For MAR with scattered gaps, use `ChainedEquations`.
 
     The estimators' ``method=`` is "ipw", which weights the complete rows and needs the odds right;
     "regression", which imputes and needs the conditional model right; or by default "robust", which needs
@@ -79,6 +81,15 @@ class GraphModel(IncompleteDataModel[Method]):
         What the model assumes, in words.
     effective_size : float
         Kish's effective number of the weighted complete rows.
+
+    See Also
+    --------
+    ChainedEquations : Multiple imputation under MAR, for many columns with scattered gaps.
+    PatternMixture : States the assumption by each missing value's donors.
+
+    References
+    ----------
+    Chen (2020). Pattern graphs: a graphical approach to nonmonotone missing data. arXiv:2004.00744.
 
     Examples
     --------
@@ -141,7 +152,11 @@ class GraphModel(IncompleteDataModel[Method]):
         self.assumption = (
             f"Assumes that each pattern's missing values, given its observed ones, are distributed as in its parents "
             f"({', '.join(codebook.names[: codebook.incomplete])}: {parents or 'nothing is missing'})."
-        ) + describe_tilt(tilt)
+        ) + (describe_tilt(tilt) or self._describe_mar())
+
+    def _describe_mar(self) -> str:
+        is_available = all(each.borrows_from_all for each in self._structures)
+        return describe_mar(self._data, is_available, "the graph 'available'")
 
     @cached_property
     def _fitted(self) -> list[tuple[SelectionModels, PatternPropensity]]:
@@ -335,6 +350,7 @@ class GraphModel(IncompleteDataModel[Method]):
                 messages += checks.of_weights(structure, *self._fitted[group])
             if method != "ipw":
                 messages += checks.of_conditionals(structure, self._arguments["conditional"])
+            messages += checks.of_complete_rows(structure)
         return messages
 
 

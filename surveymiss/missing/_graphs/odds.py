@@ -1,7 +1,7 @@
 """Models of a pattern's odds against its parents, as functions of what the pattern observes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -14,10 +14,12 @@ from surveymiss._core.learners import seeded_copy
 from surveymiss._core.limits import CELLS_IN_MEMORY, check_limit
 from surveymiss._core.linear import independent_columns, triangular_factor
 from surveymiss._core.types import FloatArray, IntArray
-from surveymiss._models.solver import Minimum, minimise
+from surveymiss._models.families import GeneralizedLinear
+from surveymiss._models.solver import minimise
 from surveymiss.missing._codebook import Codebook, Variables
 
 Function = Callable[[FloatArray], FloatArray]
+Block = tuple[GeneralizedLinear, FloatArray]
 
 _ROWS_IN_BLOCK = 8192
 _ROWS_PER_COEFFICIENT = 2
@@ -100,46 +102,35 @@ class Logistic:
             np.concatenate([rows.values for rows in parents]), np.concatenate([rows.weights for rows in parents])
         )
         unit, total = own.weights.mean(), merged.weights.sum()
-        blocks = [
-            (
-                self._design(rows.values[start : start + _ROWS_IN_BLOCK]),
-                rows.weights[start : start + _ROWS_IN_BLOCK] / unit,
-            )
-            for rows in (own, merged)
-            for start in range(0, len(rows.weights), _ROWS_IN_BLOCK)
-        ]
-        events = sum(x @ w for x, w in blocks[: math.ceil(len(own.weights) / _ROWS_IN_BLOCK)])
+        blocks = [*self._blocks(own, 1.0, unit), *self._blocks(merged, 0.0, unit)]
         start = np.append(math.log(own.weights.sum() / total), np.zeros(len(self._kept)))
         is_first, size = self._start is None, len(own.weights) + total / unit
         if not self.remedy:
-            found = _logistic(blocks, events, start if self._start is None else self._start, 0 * self._variance, size)
+            plain = partial(_objective, blocks, 0 * self._variance)
+            found = minimise(plain, start if self._start is None else self._start, size)
         if self.remedy or not found.converged or found.point @ self._variance @ found.point > _SEPARATED**2:
-            found = _logistic(blocks, events, start, self._variance, size)
+            found = minimise(partial(_objective, blocks, self._variance), start, size)
             self.remedy = self.remedy or "separated" * is_first
         if is_first:
             self._start = found.point
         return self._function(found.point)
 
+    def _blocks(self, rows: WeightedRows, outcome: float, unit: float) -> Iterator[Block]:
+        """Few enough rows at a time to stay in the cache."""
+        for start in range(0, len(rows.weights), _ROWS_IN_BLOCK):
+            design = self._design(rows.values[start : start + _ROWS_IN_BLOCK]).T
+            weights = rows.weights[start : start + _ROWS_IN_BLOCK] / unit
+            yield GeneralizedLinear("logistic", design, np.full(len(design), outcome)), weights
+
     def terms(self, values: FloatArray) -> FloatArray:
         return self._design(values).T
 
 
-def _logistic(
-    blocks: Sequence[tuple[FloatArray, FloatArray]], events: Any, start: FloatArray, ridge: FloatArray, size: float
-) -> Minimum:
-    """`ridge` is the precision of a normal prior on the coefficients."""
-
-    def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        loss, gradient, curvature = beta @ ridge @ beta / 2 - events @ beta, ridge @ beta - events, ridge.copy()
-        for x, w in blocks:
-            odds = np.exp(beta @ x)
-            rest = 1 / (1 + odds)
-            expected = w * odds * rest
-            loss, gradient = loss - w @ np.log(rest), gradient + x @ expected
-            curvature += (x * (expected * rest)) @ x.T
-        return float(loss), gradient, curvature
-
-    return minimise(objective, start, size)
+def _objective(blocks: Sequence[Block], prior: FloatArray, beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+    """`prior` is the precision of a normal prior on the coefficients."""
+    parts = [likelihood.objective(weights, beta) for likelihood, weights in blocks]
+    losses, gradients, curvatures = zip((beta @ prior @ beta / 2, prior @ beta, prior), *parts, strict=True)
+    return float(sum(losses)), np.sum(gradients, axis=0), np.sum(curvatures, axis=0)
 
 
 class Saturated:

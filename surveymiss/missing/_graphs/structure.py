@@ -26,7 +26,8 @@ class Structure:
         present, self.counts = data.rows[group], data.counts(group)
         if self.codebook.complete not in self.counts:
             raise DataError(
-                f"There are no complete rows{self.where}, and every pattern borrows from them. Use fewer columns."
+                f"There are no complete rows{self.where}, and every pattern borrows from them. ChainedEquations needs "
+                "none. Otherwise use fewer columns."
             )
         absent = [pattern for pattern in present if pattern not in graph.patterns]
         if absent:
@@ -49,6 +50,14 @@ class Structure:
         self.is_regular = all(observes(parent, child) for child, parents in self.parents.items() for parent in parents)
         self.is_tree = all(len(parents) <= 1 for parents in self.parents.values())
         self.has_tilt = any(map(self.is_tilted, self.rows))
+
+    @property
+    def borrows_from_all(self) -> bool:
+        """Whether each pattern's parents are all the patterns that observe more."""
+        return all(
+            set(parents) == {other for other in self.counts if other != pattern and observes(other, pattern)}
+            for pattern, parents in self.parents.items()
+        )
 
     def tilt_of(self, pattern: str) -> FloatArray:
         """The coefficients of the pattern's tilt, on the features of all the variables."""

@@ -12,6 +12,7 @@ from surveymiss._core.options import as_points
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.hypotheses import HypothesisTest
+from surveymiss.missing._analysis.foreign import is_model
 from surveymiss.missing._analysis.pool import pool
 from surveymiss.missing._studies.measures import FIELDS
 
@@ -32,11 +33,7 @@ class Rows:
 
 def is_result(value: object) -> bool:
     """Whether a method gave its own answer, in place of data to analyse."""
-    return isinstance(value, Estimate | HypothesisTest) or _is_fit(value)
-
-
-def _is_fit(value: object) -> bool:
-    return hasattr(value, "cov_params") or hasattr(value, "variance_matrix_")
+    return isinstance(value, Estimate | HypothesisTest) or is_model(value)
 
 
 def read_analyses(analyses: Sequence[Any], level: float) -> Rows:
@@ -64,7 +61,7 @@ def _rows_of(result: Estimate | HypothesisTest) -> Rows:
     values = np.full((size, len(FIELDS)), np.nan)
     if isinstance(result, Estimate):
         values[:, :-1] = np.column_stack([result.estimate, result.se, result.lower, result.upper])
-        return Rows(_terms(result.keys, size, "estimate"), values, is_regression="term" in result.keys)
+        return Rows(_terms(result.keys, size, "estimate"), values, is_regression=result._kind == "coefficient")
     values[:, -1] = result.p_value
     return Rows(_terms(result.keys, size, "test"), values, is_test=True)
 

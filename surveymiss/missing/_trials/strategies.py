@@ -68,6 +68,7 @@ class Trial:
     donor_arm: IntArray
     after: BoolArray
     words: str
+    has_intermittent_gaps: bool
 
     def centres(self, rows: IntArray, own: FloatArray, reference: FloatArray) -> FloatArray:
         """The means of these rows, which are on the axis before last, each under its strategy."""
@@ -116,8 +117,7 @@ def read_trial(data: Incomplete, strategy: Any, reference: Any, order: Any) -> T
     words = f"Assumes that {words}."
     if reference is not None and not set(used) <= set(_OF_OWN_ARM):
         words += f" The reference is {data.groups.label(data.groups.index(reference))}."
-    words += " Gaps before a patient's last visit are MAR." * bool((~seen & ~after).any())
-    return Trial(strategies, donor_arm, after, words)
+    return Trial(strategies, donor_arm, after, words, bool((~seen & ~after).any()))
 
 
 def _after_last_visit(seen: BoolArray) -> BoolArray:
