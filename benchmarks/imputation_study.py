@@ -7,19 +7,26 @@ import pandas as pd
 from scipy import special
 
 from benchmarks import populations
-from benchmarks.common import arguments, covers, launch, repeat, show
+from benchmarks.common import arguments, launch, show
 from surveymiss import missing
 
 SIZE, REPLICATES, IMPUTATIONS = 500, 49, 20
 TARGETS = ["mean", "P10", "P50", "P90", "slope"]
 
-_MICE = """function(data, method, outcome, several, seed) {
-    data[] <- lapply(data, function(column) if (is.character(column)) factor(column) else column)
+_MICE = """function(data, method, several, seed) {
     # One incomplete column needs no cycling.
     cycles <- if (several) 5 else 1
     fit <- suppressWarnings(mice::mice(data, method = method, maxit = cycles, seed = seed, print = FALSE))
-    unlist(fit$imp[[outcome]])
+    mice::complete(fit, "long")
 }"""
+
+
+def repetition_of(rng: np.random.Generator) -> int:
+    """The number of the repetition that `compare_imputations` made this generator for.
+
+    Samples are seeded by it, so that other studies can use the very same ones.
+    """
+    return rng.bit_generator.seed_seq.spawn_key[1]
 
 
 class Problem:
@@ -40,6 +47,7 @@ class Problem:
         population, rng = self.population, np.random.default_rng(seed)
         rows = rng.integers(len(population.data), size=size)
         data, u, v = population.data.iloc[rows].reset_index(drop=True), population.u[rows], population.v[rows]
+        data = data.astype(dict.fromkeys(data.select_dtypes(exclude="number"), "category"))
         chances = {population.outcome: special.expit(-0.7 + 0.8 * u + 0.4 * v * (not several))}
         if several:
             first, second, *_ = (name for name in population.covariates if name != self.driver)
@@ -53,45 +61,46 @@ class Problem:
         x = x - shares @ x
         return np.array([shares @ y, *(shares @ (y[:, None] <= self.cuts)), shares @ (x * y) / (shares @ x**2)])
 
-    def pooled(self, data: pd.DataFrame, outcomes: list[np.ndarray]):
-        """The same complete-data analysis for every imputer, with a sandwich variance for the slope."""
-        x = data[self.driver].to_numpy(float) - data[self.driver].mean()
-        estimates, variances = [], []
-        for y in outcomes:
-            slope, leverage = x @ y / (x @ x), 1 / len(x) + x**2 / (x @ x)
-            influence = x * (y - y.mean() - slope * x) / (1 - leverage) / x.var()
-            columns = np.column_stack([y, y[:, None] <= self.cuts, influence])
-            estimates.append([*columns[:, :-1].mean(axis=0), slope])
-            variances.append(columns.var(axis=0, ddof=1) / len(y))
-        return missing.pool(estimates, variances, df=len(data) - 2)
+    def analysis(self, data: pd.DataFrame) -> tuple[list[float], np.ndarray, int]:
+        """The same for every imputer, with a sandwich variance for the slope."""
+        y, x = (data[name].to_numpy(float) for name in (self.population.outcome, self.driver))
+        x = x - x.mean()
+        slope, leverage = x @ y / (x @ x), 1 / len(x) + x**2 / (x @ x)
+        influence = x * (y - y.mean() - slope * x) / (1 - leverage) / x.var()
+        columns = np.column_stack([y, y[:, None] <= self.cuts, influence])
+        return [*columns[:, :-1].mean(axis=0), slope], columns.var(axis=0, ddof=1) / len(y), len(y) - 2
+
+    def model(self, data: pd.DataFrame, **options) -> missing.PatternMixture:
+        """The outcome is drawn last."""
+        columns = [name for name in (*self.population.covariates, self.population.outcome) if data[name].hasnans]
+        return missing.PatternMixture(data, columns, given=[name for name in data if name not in columns], **options)
+
+    def by_donors(self, data: pd.DataFrame, rng: np.random.Generator, imputations: int = IMPUTATIONS, **options):
+        return self.model(data, **options).impute(imputations, proper=True, rng=repetition_of(rng))
+
+    def by_bootstrap(self, data: pd.DataFrame, rng: np.random.Generator):
+        return self.model(data).estimate(self.statistic, draws=3, bootstrap=REPLICATES, rng=repetition_of(rng))
+
+    def compare(self, several: bool, methods: dict, repetitions: int, jobs: int = 1) -> pd.DataFrame:
+        """For each method and target: the coverage, the bias and the width."""
+        study = missing.compare_imputations(
+            lambda n, rng: self.sample(several, repetition_of(rng), n)[0],
+            n=SIZE,
+            delete=lambda frame, rng: self.sample(several, repetition_of(rng), len(frame))[1],
+            methods=methods,
+            analysis=self.analysis,
+            truth=self.truth,
+            repetitions=repetitions,
+            rng=0,
+            n_jobs=jobs,
+        )
+        found = study.to_pandas().assign(term=TARGETS * len(methods)).set_index(["method", "term"])
+        rows = {"coverage": 100 * found["coverage"], "bias / SD": found["bias"] / found["empirical_se"]}
+        rows |= {"width / RMSE": found["width"] / found["rmse"], "failures": found["failures"]}
+        return pd.DataFrame(rows)
 
 
 problem = functools.cache(Problem)
-
-
-def once(name: str, several: bool, method: str, seed: int, size: int = SIZE) -> np.ndarray:
-    """Whether each interval covers, its error, and its width."""
-    own = problem(name)
-    (full, data, columns), outcome = own.sample(several, seed, size), own.population.outcome
-    if method == "undeleted":
-        result = own.pooled(full, [full[outcome].to_numpy(float)] * 2)
-    elif method in ("pmm", "cart"):
-        result = own.pooled(data, _by_mice(data, method, outcome, several, seed))
-    else:
-        given = [name for name in data if name not in columns]
-        conditional = "matching" if method == "matching" else "adjusted"
-        # Codes in place of text only spare each replicate the building of text columns.
-        texts = list(data.select_dtypes(exclude="number"))
-        codes = {name: data[name].astype("category").cat.codes.where(data[name].notna()) for name in texts}
-        model = missing.PatternMixture(
-            data.assign(**codes), columns, given=given, categorical=texts, conditional=conditional
-        )
-        if method == "bootstrap":
-            result = model.estimate(own.statistic, draws=3, bootstrap=REPLICATES, rng=seed)
-        else:
-            completed = model.impute(IMPUTATIONS, proper=True, rng=seed)
-            result = own.pooled(data, [frame[outcome].to_numpy(float) for frame in completed])
-    return np.array([covers(result, own.truth), result.estimate - own.truth, result.upper - result.lower])
 
 
 @functools.cache
@@ -101,21 +110,20 @@ def _mice():
     return robjects.r(_MICE)
 
 
-def _by_mice(data: pd.DataFrame, method: str, outcome: str, several: bool, seed: int) -> list[np.ndarray]:
+def _by_mice(method: str, data: pd.DataFrame, rng: np.random.Generator) -> list[pd.DataFrame]:
     import rbridge
 
-    drawn = np.array(list(_mice()(rbridge.to_r(data), method, outcome, several, seed)), dtype=float)
-    completed, gaps = np.tile(data[outcome].to_numpy(float), (5, 1)), data[outcome].isna().to_numpy()
-    completed[:, gaps] = drawn.reshape(5, -1)
-    return list(completed)
+    several = bool(data.isna().any().sum() > 1)
+    long = rbridge.from_r(_mice()(rbridge.to_r(data), method, several, repetition_of(rng)))
+    return [frame for _, frame in long.groupby(".imp")]
 
 
-def cell(name: str, several: bool, method: str, repetitions: int, jobs: int = 1, size: int = SIZE) -> pd.DataFrame:
-    found = np.array(repeat(functools.partial(once, name, several, method, size=size), repetitions, jobs))
-    hits, errors, widths = found.swapaxes(0, 1)
-    rows = {"coverage": 100 * hits.mean(axis=0), "bias / SD": errors.mean(axis=0) / errors.std(axis=0)}
-    rows["width / RMSE"] = widths.mean(axis=0) / np.sqrt((errors**2).mean(axis=0))
-    return pd.DataFrame(rows, index=TARGETS).T
+def study(name: str, several: bool, methods: list[str], repetitions: int, jobs: int = 1) -> pd.DataFrame:
+    own = problem(name)
+    every = {"undeleted": "full_data", "bootstrap": own.by_bootstrap, "rubin": own.by_donors}
+    every["matching"] = functools.partial(own.by_donors, conditional="matching")
+    every |= {method: functools.partial(_by_mice, method) for method in ("pmm", "cart")}
+    return own.compare(several, {method: every[method] for method in methods}, repetitions, jobs)
 
 
 def main() -> None:
@@ -129,9 +137,8 @@ def main() -> None:
     for which in chosen(sets):
         for layout in chosen(layouts):
             for name in populations.TUNED_ON if which == "tuned" else populations.HELD_OUT:
-                for method in chosen(methods):
-                    table = cell(name, layout == "several", method, options.repetitions, options.jobs)
-                    show(f"{name}, {layout} incomplete, {method}, {options.repetitions} repetitions", table)
+                table = study(name, layout == "several", chosen(methods), options.repetitions, options.jobs)
+                show(f"{name}, {layout} incomplete, {options.repetitions} repetitions", table)
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def test_donors_that_are_too_few_for_their_predictors_give_a_warning_with_the_re
     with pytest.warns(DataWarning) as caught:
         missing.GraphModel(wide, list(wide), "complete").impute(rng=1)
     assert any("too few for 10 columns" in str(each.message) for each in caught)
-    narrow = questionnaire(100, 3)
+    narrow = questionnaire(300, 3)
     assert len(missing.PatternMixture(narrow, list(narrow)).mean(**POINT).remarks) == 1
     assert len(missing.GraphModel(narrow, list(narrow), "complete").mean(**POINT).remarks) == 1
 

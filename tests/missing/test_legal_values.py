@@ -195,7 +195,7 @@ def test_well_behaved_columns_keep_the_numbers_of_the_first_release(kind, condit
 
 @pytest.mark.simulation
 def test_pooled_intervals_on_real_triglycerides(reference_data):
-    table = imputation_study.cell("triglycerides", False, "rubin", 60)
+    table = imputation_study.study("triglycerides", False, ["rubin"], 60).T
     # Each bias has an SE of 0.13 SDs. A right interval is 3.9 root mean squared errors wide, give or take 0.35.
     assert table.loc["bias / SD"].abs().max() < 0.55 and table.loc["width / RMSE"].min() > 3.1
     assert table.loc["coverage"].mean() > 91

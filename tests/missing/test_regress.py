@@ -60,7 +60,7 @@ def test_the_fit_solves_its_estimating_equations(kind, method, outcome, family, 
 def test_conditional_means_are_the_limit_of_draws(kind):
     model = model_of(kind, frames()[1], ["a", "b"], conditional="gaussian")
     exact = model.regress("b ~ arm + x", **POINT).to_pandas()
-    drawn = model.regress("I(b + 0) ~ arm + x", draws=200, **POINT).to_pandas()
+    drawn = model.regress("I(b ** 1) ~ arm + x", draws=200, **POINT).to_pandas()
     assert "mc_se" not in exact and (abs(exact["estimate"] - drawn["estimate"]) < 4 * drawn["mc_se"]).all()
 
 

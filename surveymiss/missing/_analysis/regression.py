@@ -61,7 +61,7 @@ class Regressor:
         self._terms = Terms.learn(right, self._frame(seen))
         matrix, zeros = self._terms.matrix(self._frame(seen)), np.zeros(len(seen))
         # Every fit uses the basis that is orthonormal in the full sample, whatever the terms' units and origins.
-        self._problem = Problem.of(family, self._terms.names, np.array(matrix), zeros, zeros, 1.0 * (seen.weights > 0))
+        self._problem = Problem.of(family, self._terms.names, np.array(matrix), zeros, zeros, np.sign(seen.weights))
         self._chosen = self._terms_named(term)
         self._to_chosen = self._problem.to_coefficients[self._chosen]
         self._fixed = self._designs(seen) if self._is_fixed else []

@@ -129,6 +129,9 @@ def compare_imputations(
 ) -> ImputationStudy:
     """Delete times from your own data at random, and see how far each method's estimate is from the full data's.
 
+    It judges the error of one curve or one number, with no covariates. A method can do no harm to that and still
+    ruin a Cox model, or give intervals that are too narrow. `missing.compare_imputations` judges any analysis.
+
     Parameters
     ----------
     data, time, event, upper, discrete, event_value, groups
@@ -146,6 +149,10 @@ def compare_imputations(
     Returns
     -------
     ImputationStudy
+
+    See Also
+    --------
+    surveymiss.missing.compare_imputations : Bias, coverage and power of any analysis, after any deletion.
 
     Examples
     --------

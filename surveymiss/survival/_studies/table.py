@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HOT_DECKS = ("hot_deck", "multiple_hot_deck")
+_NOT_JUDGED = (
+    "The ratio judges only this target's error: not intervals, nor comparisons of groups or Cox models, which an "
+    "imputer can spoil while its ratio is 1. For those, use missing.compare_imputations."
+)
 
 
 class ImputationStudy(Report):
@@ -46,7 +50,7 @@ class ImputationStudy(Report):
         self._methods = [method for method in methods if not (hide_event and method in _HOT_DECKS)]
         rows, remarks = (
             [],
-            [*remarks, "A ratio below 1 means that imputing did worse than the benchmark, which weights."],
+            [*remarks, "A ratio below 1 means that imputing did worse than the benchmark, which weights.", _NOT_JUDGED],
         )
         for cell, found in zip(keys, errors, strict=True):
             if len(found) < 2:
