@@ -113,7 +113,8 @@ def compare_imputations(
     if not callable(analysis):
         raise DataError("analysis= takes a function of one complete frame.")
     entropy = tuple(as_generator(rng).integers(2**63, size=2).tolist())
-    draw, known = _read_population(population, analysis, truth, max(sizes), level, np.random.default_rng(entropy))
+    trial_rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(max(sizes), 0)))
+    draw, known = _read_population(population, analysis, truth, max(sizes), level, trial_rng)
     nulls = as_points(null, "null")
     if len(nulls) not in (1, len(known.terms)):
         raise DataError(f"null= takes one number, or one for each of {listed(known.terms, 12)}.")
