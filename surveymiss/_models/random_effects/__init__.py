@@ -1,0 +1,1 @@
+"""Regressions with random intercepts, and draws from their posterior with no sampler."""
