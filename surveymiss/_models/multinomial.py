@@ -43,7 +43,8 @@ class Multinomial:
         loss, gradient, curvature = 0.0, np.zeros((others, width)), np.zeros((others, width, others, width))
         size = max(_PANEL_CELLS // max(others * width, 1), 256)
         for first in range(0, len(self.codes), size):
-            matrix, codes, w = (part[first : first + size] for part in (self.matrix, self.codes, weights))
+            rows = slice(first, first + size)
+            matrix, codes, w = self.matrix[rows], self.codes[rows], weights[rows]
             chances, logs = self._chances(point, matrix)
             loss -= float(w @ logs[codes, np.arange(len(codes))])
             residuals = chances[1:] - (codes == np.arange(1, self.levels)[:, None])

@@ -1,0 +1,1 @@
+"""The ways to draw one column given others."""
