@@ -31,6 +31,7 @@ class Minimum:
     curvature: FloatArray
     inverse_curvature: FloatArray
     converged: bool
+    loss: float = np.nan
 
 
 def minimise(objective: Objective, start: FloatArray, size: float, tolerance: float = 1e-20) -> Minimum:
@@ -55,5 +56,7 @@ def minimise(objective: Objective, start: FloatArray, size: float, tolerance: fl
             if abs(step @ gradient) <= tolerance * size:
                 # A vanished curvature also gives a small step, but leaves the gradient unexplained.
                 unexplained = np.abs(curvature @ step + gradient).max()
-                return Minimum(point + step, accepted, inverse, bool(unexplained <= 1e-6 * size))
-    return Minimum(point, accepted, inverse, False)
+                return Minimum(
+                    point + step, accepted, inverse, bool(unexplained <= 1e-6 * size), best + step @ gradient / 2
+                )
+    return Minimum(point, accepted, inverse, False, best)

@@ -8,6 +8,8 @@ import numpy as np
 
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.rubin import Between
+from surveymiss._inference.scales import IDENTITY
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._data.entry import AFTER_A_BREAK, is_after_break
 from surveymiss.survival._results.curve import QUANTITIES, Curve, Quantity
@@ -44,11 +46,11 @@ class Band:
         for whole, own in ((se, self.spread.se), (lower, self.lower), (upper, self.upper), (df, self.spread.df)):
             whole[list(curves)] = own.reshape(len(curves), -1)
         notes = np.repeat(np.array(analysis.flaws, dtype=object), len(time)).reshape(shape)
+        most = 1 if of == "sf" or next(iter(curves.values())).axis.discrete else np.inf
         for group, curve in curves.items():
             axis, estimate[group] = curve.axis, getattr(curve, of)(time)
             outside = (time < axis.lower) | (time > axis.upper)
             unknown = outside | np.isnan(estimate[group])
-            most = 1 if of == "sf" or axis.discrete else np.inf
             lower[group] = np.clip(np.minimum(lower[group], estimate[group]), 0, most)
             upper[group] = np.clip(np.maximum(upper[group], estimate[group]), 0, most)
             se[group, unknown] = lower[group, unknown] = upper[group, unknown] = np.nan
@@ -72,7 +74,18 @@ class Band:
             remarks=[*analysis.interval_remarks(), *remarks, self.remark, *self.spread.remarks],
             label=QUANTITIES[of],
             n=np.repeat([len(part) for part in cohort.parts], len(time)),
+            kind=QUANTITIES[of],
+            scale=IDENTITY.within(0, most),
+            between=_placed_between(self.spread.between, rows, estimate.size),
         )
+
+
+def _placed_between(between: Between | None, rows: IntArray, size: int) -> Between | None:
+    if between is None:
+        return None
+    deviations, df = np.full((between.count, size), np.nan), np.full(size, np.nan)
+    deviations[:, rows], df[rows] = between.deviations, between.complete_df
+    return Between(deviations, df)
 
 
 def _placed(spread: Spread, rows: IntArray, size: int) -> FloatArray:

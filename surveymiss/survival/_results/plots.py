@@ -9,6 +9,7 @@ from surveymiss._core.plotting import colour, label_axes, line_style, literal, m
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss.survival._data.analysis import Analysis
+from surveymiss.survival._data.heaps import Heaps
 from surveymiss.survival._data.lifetimes import Lifetimes
 from surveymiss.survival._data.product_limit import ProductLimit
 from surveymiss.survival._results.curve import QUANTITIES, Curve, Quantity
@@ -40,7 +41,7 @@ def plot_fit(
     limits = None if band is None else band(time)
     heights, ceilings = [], []
     for group, curve in curves.items():
-        shown = (time >= spans[group][0]) & (time <= spans[group][1])
+        shown = (time >= max(spans[group][0], _first_known(cohort.parts[group], curve, of))) & (time <= spans[group][1])
         heights.append(getattr(curve, of)(time[shown]))
         shape, label = marker(group) if discrete else None, literal(cohort.groups.label(group))
         ax.plot(time[shown], heights[-1], color=colour(group), ls=line_style(group), marker=shape, label=label)
@@ -70,6 +71,13 @@ def _span(part: Lifetimes, curve: Curve, of: Quantity) -> tuple[float, float]:
     ample = time[at_risk >= min(_FEWEST_AT_RISK, at_risk.max() / 4)]
     begin, end = ample[0], min(ample[-1], axis.upper)
     return (float(begin), float(end)) if begin < end else (axis.lower, axis.upper)
+
+
+def _first_known(part: Lifetimes, curve: Curve, of: Quantity) -> float:
+    """Heaped events give the mean rate up to the first heap, but not its course, which may soar at the start."""
+    if of == "sf" or curve.axis.discrete:
+        return curve.axis.lower
+    return curve.axis.lower + Heaps.find(part.event_times, part.start).unit / 2
 
 
 def _top(heights: list[FloatArray], ceilings: list[FloatArray]) -> float | None:

@@ -6,12 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from surveymiss._core.options import as_generator
 from surveymiss._core.types import FloatArray, IntArray, Seed
+from surveymiss._inference.bands import stretch_of_covariance
 from surveymiss._inference.estimate import critical_values
-from surveymiss._inference.resampling import Replicates, critical_value
-
-_GAUSSIAN_DRAWS = 10_000
+from surveymiss._inference.resampling import Replicates
+from surveymiss._inference.rubin import Between, rubins_rules
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,7 @@ class Spread:
     df: FloatArray
     covariance: Callable[[IntArray], FloatArray]
     remarks: tuple[str, ...] = ()
+    between: Between | None = None
 
     @property
     def se(self) -> FloatArray:
@@ -34,15 +34,7 @@ class Spread:
     def stretch(self, rows: IntArray, level: float, rng: Seed) -> float:
         """How much wider than pointwise limits those must be that hold at all of `rows` at once."""
         rows = rows[self.variance[rows] > 0]
-        if len(rows) < 2:
-            return 1.0
-        values, vectors = np.linalg.eigh(self.covariance(rows) / np.outer(self.se[rows], self.se[rows]))
-        root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-9 * values[-1]]
-        # An eigenvector's sign is arbitrary, and must not change a seeded result.
-        root = root * np.sign(np.cos(np.arange(len(rows))) @ root)
-        normals = as_generator(rng).standard_normal((root.shape[1], _GAUSSIAN_DRAWS))
-        widest = np.abs(root[:, ::-1] @ normals).max(axis=0)
-        return max(1.0, float(np.quantile(widest, level)) / critical_value(level, np.inf))
+        return stretch_of_covariance(self.covariance(rows), level, rng) if len(rows) else 1.0
 
     def with_biases(self, biases: Sequence[FloatArray]) -> "Spread":
         """The mean squared error, given a bias for each run of the estimates. Those of different runs are unrelated."""
@@ -71,24 +63,19 @@ def _among_draws(draws: FloatArray, rows: IntArray) -> FloatArray:
 
 
 def pooled(spreads: Sequence[Spread]) -> Spread:
-    """Rubin's rules, with the degrees of freedom of Barnard and Rubin. One spread is left as it is."""
-    count = len(spreads)
-    if count == 1:
+    """One spread is left as it is."""
+    if len(spreads) == 1:
         return spreads[0]
-    estimates = np.array([spread.estimate for spread in spreads])
-    mean = np.where(np.ptp(estimates, axis=0) == 0, estimates[0], estimates.mean(axis=0))
-    deviations = (estimates - mean) * np.sqrt((1 + 1 / count) / (count - 1))
-    between = (deviations**2).sum(axis=0)
-    total = np.mean([spread.variance for spread in spreads], axis=0) + between
-    share = np.minimum(np.divide(between, total, out=np.zeros_like(total), where=total > 0), 1 - 1e-9)
-    complete = np.min([spread.df for spread in spreads], axis=0)
-    with np.errstate(divide="ignore"):
-        df = 1 / (share**2 / (count - 1) + 1 / ((1 - 2 / (complete + 3)) * complete * (1 - share)))
+    found = rubins_rules(
+        np.array([spread.estimate for spread in spreads]),
+        np.mean([spread.variance for spread in spreads], axis=0),
+        np.min([spread.df for spread in spreads], axis=0),
+    )
     remarks = tuple(dict.fromkeys(remark for spread in spreads for remark in spread.remarks))
-    return Spread(mean, total, df, partial(_pooled_covariance, spreads, deviations), remarks)
+    covariance = partial(_pooled_covariance, spreads, found.between)
+    return Spread(found.estimate, found.variance, found.df, covariance, remarks, found.between)
 
 
-def _pooled_covariance(spreads: Sequence[Spread], deviations: FloatArray, rows: IntArray) -> FloatArray:
+def _pooled_covariance(spreads: Sequence[Spread], between: Between, rows: IntArray) -> FloatArray:
     within = np.mean([spread.covariance(rows) for spread in spreads], axis=0)
-    chosen = np.nan_to_num(deviations[:, rows])
-    return np.asarray(within + chosen.T @ chosen)
+    return np.asarray(within + np.nan_to_num(between.of_rows(rows).covariance))

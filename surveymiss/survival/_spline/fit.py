@@ -155,7 +155,8 @@ class HazardFit(LifetimeFit):
         """Draw the density, survival function or hazard of each group, with its band and the numbers at risk.
 
         A mark stands for each event, and Kaplan–Meier's steps lie behind a survival curve. A hazard is drawn only
-        while at least 10 rows are at risk.
+        while at least 10 rows are at risk. With heaped times, a hazard or a density starts in the middle of the first
+        unit of time.
 
         Parameters
         ----------

@@ -6,11 +6,13 @@ as in REML. Averaging, where REML would take the best, lets the bands allow for 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy
 
 from surveymiss._core.types import FloatArray
+from surveymiss._models.solver import minimise
 from surveymiss.survival._spline.life_table import LifeTable, SplineGrid
 
 # The SD of the change in the log hazard's slope across the bulk of the events; and its prior, which is half-Cauchy.
@@ -19,7 +21,6 @@ _ROUGHNESS, _TYPICAL_ROUGHNESS = 0.1 * 2.2 ** np.arange(14), 3.0
 _LEVEL_SD, _SLOPE_SD = 10.0, 3.0
 # A fit whose log weight is this far below the best adds nothing.
 _NEGLIGIBLE = 10.0
-_MOST_EVALUATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -90,10 +91,10 @@ def _fits(table: LifeTable, grid: SplineGrid, bends: FloatArray) -> Iterator[_Fi
         sds = np.concatenate([[_LEVEL_SD, _SLOPE_SD], np.full(len(bends) - 2, roughness)])
         # In these coordinates the prior is standard normal, and the curvature never falls below 1.
         root = bends * sds
-        standard, loss, factor = _mode(table, grid, flat, root, point / sds)
-        point = standard * sds
+        mode = minimise(partial(_penalised, table, grid, flat, root), point / sds, 1, tolerance=1e-5)
+        point, factor = mode.point * sds, np.linalg.cholesky(mode.curvature)
         log_prior = np.log(roughness) - np.log1p((roughness / _TYPICAL_ROUGHNESS) ** 2)
-        log_weight = float(log_prior - loss - np.log(factor.diagonal()).sum())
+        log_weight = float(log_prior - mode.loss - np.log(factor.diagonal()).sum())
         posterior = scipy.linalg.cho_solve((factor, True), np.eye(len(point)), check_finite=False)
         shrunk = posterior @ root.T
         # Each coordinate counts by the share of its prior variance that the data remove.
@@ -104,25 +105,12 @@ def _fits(table: LifeTable, grid: SplineGrid, bends: FloatArray) -> Iterator[_Fi
             return
 
 
-def _mode(
+def _penalised(
     table: LifeTable, grid: SplineGrid, flat: float, root: FloatArray, point: FloatArray
-) -> tuple[FloatArray, float, FloatArray]:
-    """Gauss–Newton steps, halved whenever the loss rises. Returns the Cholesky factor of the curvature too."""
-    step, best = np.zeros_like(point), np.inf
-    factor: FloatArray = np.eye(len(point))
-    for _ in range(_MOST_EVALUATIONS):
-        trial = point + step
-        loss, gradient, curvature = table.likelihood(grid, flat + root @ trial)
-        loss += float(trial @ trial) / 2
-        if not loss <= best:
-            step = step / 2
-            continue
-        point, best, gradient = trial, loss, gradient @ root + trial
-        curvature = root.T @ curvature @ root
-        # The relative ridge outweighs rounding, which can pass 1 when the hazard spans many orders of magnitude.
-        curvature[np.diag_indices(len(point))] = 1 + np.abs(curvature.diagonal()) * (1 + 1e-13)
-        factor = np.asarray(np.linalg.cholesky(curvature), dtype=float)
-        step = -scipy.linalg.cho_solve((factor, True), gradient, check_finite=False)
-        if -step @ gradient < 1e-5:
-            return point + step, best + step @ gradient / 2, factor
-    return point, best, factor
+) -> tuple[float, FloatArray, FloatArray]:
+    """Minus the log posterior, its gradient, and its Gauss–Newton curvature."""
+    loss, gradient, curvature = table.likelihood(grid, flat + root @ point)
+    curvature = root.T @ curvature @ root
+    # The relative ridge outweighs rounding, which can pass 1 when the hazard spans many orders of magnitude.
+    curvature[np.diag_indices(len(point))] = 1 + np.abs(curvature.diagonal()) * (1 + 1e-13)
+    return loss + float(point @ point) / 2, gradient @ root + point, curvature
