@@ -16,6 +16,7 @@ from surveymiss._core.parallel import parallel_map
 from surveymiss._core.report import Immutable
 from surveymiss._core.types import FloatArray, Frame, IntArray
 from surveymiss._inference import supplied
+from surveymiss._inference.imputation_checks import ImputationChecks
 from surveymiss._inference.related import related_columns
 from surveymiss._inference.resampling import Sample
 from surveymiss._inference.rows import Imputed, WeightedRows, WithinRule
@@ -26,7 +27,7 @@ Rows = TypeVar("Rows", bound=WeightedRows)
 _NOT_PROPER = "These imputations are not proper, so pooled intervals would be too narrow. Use proper=True."
 
 
-class Imputations(Immutable, Sequence[Frame]):
+class Imputations(ImputationChecks, Immutable, Sequence[Frame]):
     """A sequence of completed frames, each of the library that came in.
 
     Imputers make these, and `from_frames`, `from_long` and `from_columns` read those that come with a file. The
