@@ -166,6 +166,12 @@ class Basis:
         last = [] if self.score_spline is None else [self.score_spline.variance]
         return np.concatenate([np.empty(0), *(spline.variance for spline in self.splines), *products, *last])
 
+    @property
+    def spreads(self) -> FloatArray:
+        """A rough SD of every column, which is never zero."""
+        variances = np.append(self.penalty[: self.exact] / _EXACT_PENALTY, self.variances)
+        return np.sqrt(np.where(variances > 0, variances, 1))
+
     def write(self, rows: Covariates, out: FloatArray) -> FloatArray:
         """Fill `out` with a row for each function, and a column for each of `rows`."""
         start = self.exact
@@ -289,7 +295,7 @@ def _features(
         codes, code_of_row = np.unique(values, return_inverse=True)
         # Every level of three or more has its own, so that no choice of baseline matters.
         first = 0 if len(codes) > 2 else 1
-        mean = np.bincount(code_of_row, shares)[first:]
+        mean = np.bincount(code_of_row, shares)[first:].astype(float)
         candidates.append(Feature(index, Indicators(codes[first:]), mean, mean * (1 - mean)))
     return tuple(splines), [feature for feature in candidates if len(feature)]
 

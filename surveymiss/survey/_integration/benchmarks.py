@@ -22,6 +22,7 @@ from surveymiss.survey._integration import checks, estimands
 from surveymiss.survey._integration.inference import Inference
 from surveymiss.survey._integration.joined import Joined, join
 from surveymiss.survey._integration.methods.targets import Targets
+from surveymiss.survey._integration.models.tilt import STRONGEST
 from surveymiss.survey._integration.sample.batches import WHAT
 
 if TYPE_CHECKING:
@@ -55,6 +56,8 @@ class _Benchmark:
 
     def estimate_under(self, tilt_per_sd: float) -> float:
         tilt = tilt_per_sd / self.sd
+        if self.value is not None:
+            tilt = float(np.clip(tilt, -STRONGEST, STRONGEST))
         tilted = self.joined.tilted(tilt if self.value is None else {self.joined.outcome.label_of(self.value): tilt})
         return float(Inference(tilted).estimator.unsmoothed(self.targets)[0])
 
@@ -123,7 +126,8 @@ class BenchmarkCheck(Report):
         """
         if np.isnan(self.strongest):
             raise DataError("No tilt explains one of the benchmarks, so they imply no range. Add it to the formula.")
-        results: list[Estimate] = estimands.under_tilts(self._joined, estimand, self._tilts(), *args, **options)
+        tilts = self._tilts()
+        results: list[Estimate] = estimands.under_tilts(self._joined, estimand, tilts, *args, **options)
         estimates = np.array([result.estimate for result in results])
         table = {
             **results[0].keys,
@@ -138,6 +142,8 @@ class BenchmarkCheck(Report):
             f"the sample by a factor of at most {np.exp(self.strongest):.3g}, up or down, as for the worst benchmark. "
             "The outcome may be unlike every benchmark, so this is no confidence interval."
         )
+        if any(isinstance(tilt, dict) and STRONGEST in tilt.values() for tilt in tilts):
+            assumption += f" For a rare level the factor is capped, at {np.exp(STRONGEST):.0f} against the others."
         notes = dict.fromkeys(note for result in results for note in result.note if note)
         return Report(f"{results[0].method}, across the benchmarks' tilts", table, [*notes, assumption])
 
@@ -147,7 +153,8 @@ class BenchmarkCheck(Report):
         if outcome.levels is None or outcome.counts is None or len(outcome.levels) <= 2:
             return [sign * self.strongest / (outcome.sd or 1) for sign in (0, -1, 1)]
         shares = {outcome.label_of(value): count / outcome.size for value, count in outcome.counts.items()}
-        ends = {level: self.strongest / np.sqrt(share * (1 - share)) for level, share in shares.items()}
+        # A rare level's SD is so small that the same tilt for each SD would pass any that the weights can take.
+        ends = {level: min(self.strongest / np.sqrt(p * (1 - p)), STRONGEST) for level, p in shares.items()}
         return [0.0, *({level: sign * end} for level, end in ends.items() for sign in (-1, 1))]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -186,9 +193,9 @@ def _benchmarks(joined: Joined, name: str) -> Iterator[_Benchmark]:
     others = restricted_to(request.right_sides["z"], set(request.covariates) - {name})
     formula = f"C(`{name}`) ~ {others}" if is_categorical else f"`{name}` ~ {others}"
     with quiet():
-        refit = join(replace(request, formula=formula, selection=None, tilt=0.0))
+        refit = _refit(joined, name, formula)
     outcome, column = refit.outcome, column.take(refit.positions)
-    if request.missing == "raise":
+    if request.missing != "omit":
         remedy = "Fit with missing='omit' to leave them out."
         refuse_rows(column.isna().to_numpy(), name, f"of {reference.what} is missing", remedy)
     if column.isna().all():
@@ -203,6 +210,14 @@ def _benchmarks(joined: Joined, name: str) -> Iterator[_Benchmark]:
     for code, level in list(enumerate(outcome.levels))[len(outcome.levels) == 2 :]:
         values = np.where(column.isna(), np.nan, column.astype(object) == level)
         yield _Benchmark(f"{name}={level}", refit, float(code), values)
+
+
+def _refit(joined: Joined, name: str, formula: str) -> Joined:
+    request = joined.request
+    if request.keeps_gaps and name in request.covariates:
+        # Its gaps were kept in a covariate, and cannot be in an outcome.
+        request = replace(request, missing="omit")
+    return join(replace(request, formula=formula, selection=None, tilt=0.0))
 
 
 def _check_coding(refit: Joined, column: pd.Series, name: str) -> None:
@@ -238,7 +253,7 @@ def _row(benchmark: _Benchmark, level: float) -> dict[str, Any]:
         linearized = replace(linearized, totalled=linearized.totalled - deviations)
     from_survey = inference.survey_covariance(targets, linearized).diagonal()
     variance = from_survey + linearized.sample_covariance.diagonal()
-    df = inference.degrees_of_freedom(targets, from_survey, linearized.variance_noise + np.zeros(1), variance)
+    df = inference.degrees_of_freedom(targets, from_survey, inference.variance_noise(targets, linearized), variance)
     estimate, se = float(linearized.estimate[0]), float(np.sqrt(variance[0]))
     # A benchmark that the covariates fix has an error, and an SE, of rounding alone.
     is_fixed = se < 1e-7 * benchmark.sd

@@ -11,8 +11,8 @@ from surveymiss._inference.resampling import Replicates, Resampler, resample
 from surveymiss.survey._integration.joined import Joined
 from surveymiss.survey._integration.methods.targets import Subpopulations, Targets
 from surveymiss.survey._integration.methods.weighting import outcome_values
-from surveymiss.survey._integration.models.balancing import WEIGHTS_ONLY, weighted_mean
-from surveymiss.survey._integration.models.basis import Expanded
+from surveymiss.survey._integration.models.balancing import WEIGHTS_ONLY
+from surveymiss.survey._integration.models.expanded import Expanded
 from surveymiss.survey._integration.models.fitted import Models
 from surveymiss.survey._integration.sample.batches import InMemory
 from surveymiss.survey._integration.sample.rows import Rows
@@ -87,7 +87,8 @@ class _SurveyReplicates:
 class _Rebalancing:
     """A replicate's balancing weights. The basis stays, and each row gets a random factor.
 
-    Factors are never zero, so no level drops out. Their SD grows with leverage, as the linearized variance does.
+    Factors are never zero, so no level drops out. Their variance follows the linearized one, in its leverage and its
+    finite population correction.
     """
 
     def __init__(self, models: Models, rows: Rows, survey: _SurveyReplicates) -> None:
@@ -95,16 +96,17 @@ class _Rebalancing:
         self._balancing, self._strength = models.balancing, survey.strength
         self._reference = Expanded(models.balancer.basis, models.survey, keep=True)
         self._expanded = models.balancer.kept or Expanded(models.balancer.basis, rows)
-        self._balancer = replace(models.balancer, sample=InMemory(self._expanded), precision=WEIGHTS_ONLY)
+        self._balancer = replace(models.balancer, sample=InMemory(self._expanded), effort=WEIGHTS_ONLY)
         self._order = rows.canonical_order()
         shares = self._balancing.weights_of(self._expanded) / self._balancing.size
         leverage = [self._balancing.leverage(shares[block], columns, len(rows)) for block, columns in self._expanded]
-        self._shapes = (1 - np.minimum(np.concatenate(leverage)[self._order], 0.5)) ** 2
+        correction = models.spec.sampling.correction(self._balancing.size * shares)
+        self._shapes = ((1 - np.minimum(np.concatenate(leverage), 0.5)) ** 2 / correction)[self._order]
 
     def __call__(self, weights: FloatArray, rng: np.random.Generator) -> FloatArray:
         balancer, factors = self._balancer, np.empty(len(self._order))
         factors[self._order] = np.maximum(rng.gamma(self._shapes, 1 / self._shapes), 1e-6)
-        target = balancer.target + (weighted_mean(self._reference, weights) - balancer.target) / self._strength
+        target = balancer.target + (self._reference.means(weights) - balancer.target) / self._strength
         size = balancer.size + (weights.sum() - balancer.size) / self._strength
         sample = self._expanded.with_frequency(factors)
         problem = replace(balancer, sample=InMemory(sample), target=target, size=size)
@@ -130,9 +132,12 @@ class _Refit:
     """Resample the rows, fit every model again, and give `statistic` the models and the rows chosen."""
 
     def __init__(self, models: Models, rows: Rows, survey: _SurveyReplicates, statistic: Any) -> None:
-        self._spec, self._survey_rows, self._survey, self._statistic = models.spec, models.survey, survey, statistic
+        self._spec = replace(models.spec, is_replicate=True)
+        self._survey_rows, self._survey, self._statistic = models.survey, survey, statistic
         self._rows, self._order = rows, rows.canonical_order()
-        self._chances = None if models.propensity is None else 1 / models.propensity.weights(rows)[self._order]
+        self._chances = None
+        if models.propensity is not None:
+            self._chances = 1 - models.spec.sampling.poisson_correction(models.propensity.weights(rows))[self._order]
 
     def __call__(self, weights: FloatArray, rng: np.random.Generator) -> FloatArray:
         size = len(self._rows)

@@ -1,42 +1,50 @@
 """Reasons to refuse or doubt a fit, beyond bad values in a column."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from surveymiss._core.columns import to_factor, to_numbers
+from surveymiss._core.columns import kind_of, to_factor, to_numbers
 from surveymiss._core.errors import DataError, counted, listed, warn
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss._models.families import FamilyName
+from surveymiss.survey._designs.levels import refuse_mismatch
 from surveymiss.survey._integration.methods.targets import Method
 from surveymiss.survey._integration.models.fitted import Models, Selection
 from surveymiss.survey._integration.models.goodness_of_fit import GoodnessOfFit
-from surveymiss.survey._integration.models.outcome import Family
 from surveymiss.survey._integration.models.reach import EmptyCells
 from surveymiss.survey._integration.references import Reference
 from surveymiss.survey._integration.sample.batches import WHAT
 from surveymiss.survey._integration.sample.outcome_summary import OutcomeSummary
 from surveymiss.survey._integration.sample.profile import Profile
-from surveymiss.survey._integration.sample.rows import Rows
 
 
-def check_overlap(survey: pd.DataFrame, weights: FloatArray, profile: Profile, what: str) -> None:
-    """Refuse a level that the sample lacks, and warn of values far beyond its range."""
-    shares = np.abs(weights) / np.abs(weights).sum()
+def check_levels(survey: pd.DataFrame, weights: FloatArray, profile: Profile, what: str) -> None:
+    """Refuse a level that the sample lacks, or spells otherwise."""
     for name in survey.columns:
-        if name in profile.levels:
-            factor = to_factor(survey[name])
-            absent = np.array([level not in profile.levels[name] for level in factor.levels.tolist()])
-            if absent.any():
-                is_mistyped = {isinstance(level, str) for level in factor.levels.tolist()}.isdisjoint(
-                    isinstance(level, str) for level in profile.levels[name]
-                )
-                if is_mistyped:
-                    raise DataError(f"Column {name!r} is text in one sample and numbers in the other. Convert one.")
-                raise DataError(
-                    f"Column {name!r} has the level {listed(factor.levels[absent])} in {what}, with "
-                    f"{shares[absent[factor.codes]].sum():.1%} of its weight, but not in {WHAT}, which has "
-                    f"{listed(profile.ordered_levels(name))}. Merge it with another level, or subset the design."
+        if name not in profile.levels:
+            if kind_of(survey[name]) == "text":
+                refuse_mismatch(
+                    name, [int(v) if v.is_integer() else v for v in profile.ranges[name]], survey[name].unique(), what
                 )
             continue
+        factor = to_factor(survey[name])
+        refuse_mismatch(name, profile.ordered_levels(name), factor.levels.tolist(), what)
+        absent = np.array([level not in profile.levels[name] for level in factor.levels.tolist()])
+        if absent.any():
+            share = np.abs(weights[absent[factor.codes]]).sum() / np.abs(weights).sum()
+            raise DataError(
+                f"Column {name!r} has the level {listed(factor.levels[absent])} in {what}, with {share:.1%} of its "
+                f"weight, but not in {WHAT}, which has {listed(profile.ordered_levels(name))}. Merge it with another "
+                "level, or subset the design. For areas with no rows, use method='multilevel'."
+            )
+
+
+def warn_of_extrapolation(survey: pd.DataFrame, weights: FloatArray, profile: Profile, what: str) -> None:
+    shares = np.abs(weights) / np.abs(weights).sum()
+    for name in filter(profile.ranges.__contains__, survey.columns):
         values, (low, high) = to_numbers(survey[name], name), profile.ranges[name]
         beyond = np.maximum(low - values, values - high)
         if shares[beyond > 0.1 * (high - low)].sum() >= 0.05 or (beyond > high - low).any():
@@ -47,18 +55,21 @@ def check_overlap(survey: pd.DataFrame, weights: FloatArray, profile: Profile, w
             )
 
 
-def check_extra_levels(survey: pd.DataFrame, profile: Profile, what: str, refuse: bool) -> None:
-    """Weights can only shrink a level that the reference lacks. A propensity cannot be fitted to it at all."""
+def extra_levels(survey: pd.DataFrame, profile: Profile) -> dict[str, list[Any]]:
+    """The sample's levels that the reference lacks."""
+    found = {}
     for name in filter(profile.levels.__contains__, survey.columns):
         known = set(to_factor(survey[name]).levels.tolist())
-        extra = [level for level in profile.ordered_levels(name) if level not in known]
-        if extra:
-            rows = counted(sum(profile.levels[name][level] for level in extra), "row")
-            fault = f"Column {name!r} has the level {listed(extra)} in {rows} of {WHAT}, but not in {what}."
-            remedy = "Merge it with another level, or make it missing and pass missing='omit'."
-            if refuse:
-                raise DataError(f"{fault} {remedy}")
-            warn(f"{fault} Those rows get no weight. {remedy}")
+        found[name] = [level for level in profile.ordered_levels(name) if level not in known]
+    return {name: levels for name, levels in found.items() if levels}
+
+
+def extra_level_faults(extra: Mapping[str, Sequence[Any]], profile: Profile, what: str) -> list[str]:
+    rows = {name: sum(profile.levels[name][level] for level in levels) for name, levels in extra.items()}
+    return [
+        f"Column {name!r} has the level {listed(levels)} in {counted(rows[name], 'row')} of {WHAT}, but not in {what}."
+        for name, levels in extra.items()
+    ]
 
 
 def check_population(reference: Reference, used: IntArray, sample_size: int, has_propensity: bool) -> None:
@@ -85,7 +96,7 @@ def check_population(reference: Reference, used: IntArray, sample_size: int, has
         )
 
 
-def check_outcome(outcome: OutcomeSummary, family: Family | None) -> None:
+def check_outcome(outcome: OutcomeSummary, family: FamilyName | None) -> None:
     name, low, high, whole = outcome.name, outcome.low, outcome.high, outcome.whole
     allowed = {
         "logistic": (low >= 0 and high <= 1 and whole, "0 or 1"),
@@ -127,6 +138,12 @@ def empty_cell_remarks(models: Models) -> list[str]:
     return [remark]
 
 
+def left_out_of_products(models: Models) -> list[str]:
+    """The covariates that are balanced overall, but not within each other's levels."""
+    names = list(models.spec.encoder.balanced)
+    return [] if models.balancing is None else [names[index] for index in models.balancing.basis.left_out]
+
+
 def warn_of_misfit(fit: GoodnessOfFit) -> None:
     if fit.fails:
         warn(
@@ -140,22 +157,15 @@ def warn_of_uneven_weights(models: Models) -> None:
     size = models.spec.sample_size
     if models.weighting is None:
         return
-
-    def summarise(rows: Rows) -> FloatArray:
-        weights = rows.weights
-        assert weights is not None
-        return np.array([weights.sum(), weights @ weights, weights.max()])
-
-    total, squares, largest = models.weighted_sample.fold(
-        summarise, lambda a, b: np.append(a[:2] + b[:2], max(a[2], b[2]))
-    )
+    sums = models.weight_sums
+    effective, largest = float(sums.effective_size[0]), float(sums.largest[0] / sums.total[0])
     # Above 1/4, the weights have no fourth moment, so their variance cannot be estimated well.
     if models.spec.tilt and models.spec.tilt.tail_index(models.sample, size) > 0.25:
         warn(
             "This tilt lets a few rows carry the estimate, and the sample may lack the most extreme outcomes. "
             "Intervals may be too narrow, above all a mean's. Weaken the tilt, or cap a skewed outcome."
         )
-    elif total**2 / squares < 0.1 * size or largest / total > max(0.03, 30 / size):
+    elif effective < 0.1 * size or largest > max(0.03, 30 / size):
         if models.spec.tilt:
             remedy = "So strong a tilt lets a few rows carry the estimate: weaken it."
         elif models.balancing is not None:
@@ -163,6 +173,6 @@ def warn_of_uneven_weights(models: Models) -> None:
         else:
             remedy = "See diagnostics(); transform skewed covariates in selection=, or try propensity='calibration'."
         warn(
-            f"The weights are so uneven that {counted(size, 'row')} count as {total**2 / squares:,.0f}, and one "
-            f"carries {largest / total:.1%}. Intervals may be too narrow. {remedy}"
+            f"The weights are so uneven that {counted(size, 'row')} count as {effective:,.0f}, and one "
+            f"carries {largest:.1%}. Intervals may be too narrow. {remedy}"
         )

@@ -11,6 +11,7 @@ from surveymiss.survey._integration.models.fitted import Models
 from surveymiss.survey._integration.models.outcome import OutcomeRegression
 from surveymiss.survey._integration.references import Reference
 from surveymiss.survey._integration.sample.rows import Covariates, Rows
+from surveymiss.survey._integration.sample.sampling import DesignedRows
 from surveymiss.survey._integration.survey_reference import SurveyReference
 
 
@@ -27,6 +28,7 @@ def main_coefficients(models: Models) -> pd.Series:
 
 def table(models: Models, reference: Reference, positions: IntArray) -> dict[str, list[Any]]:
     encoder, outcome, propensity = models.spec.encoder, models.outcome, models.propensity
+    sampling = models.spec.sampling
     columns: dict[str, list[Any]] = {"model": [], "term": [], "coefficient": [], "se": []}
 
     def add(name: str, covariates: Covariates | None, values: FloatArray, covariance: FloatArray) -> None:
@@ -38,17 +40,21 @@ def table(models: Models, reference: Reference, positions: IntArray) -> dict[str
         columns["se"] += list(np.sqrt(np.abs((transform @ covariance @ transform.T).diagonal())))
 
     if isinstance(outcome, OutcomeRegression):
-        covariance, count = outcome.bread @ models.moments.score_products @ outcome.bread, len(outcome.beta)
+        meat, count = models.moments.score_products, len(outcome.beta)
+        if isinstance(sampling, DesignedRows):
+            scores = models.residuals.fold(lambda batch: sampling.collect(batch.slopes_and_scores(slice(None))[1]))
+            meat = sampling.covariance(scores)
+        covariance = outcome.bread @ meat @ outcome.bread
         add("outcome", encoder.x, outcome.beta, covariance[:count, :count])
         if outcome.gamma is not None:
             add("log scale", encoder.s, outcome.gamma, covariance[count:, count:])
     if propensity is not None:
 
-        def products(rows: Rows) -> FloatArray:
-            terms = propensity.sample_terms(rows) * np.sqrt(1 - 1 / propensity.weights(rows))[:, None]
-            return np.asarray(terms.T @ terms)
+        def collect(rows: Rows) -> Any:
+            correction = sampling.poisson_correction(propensity.weights(rows))
+            return sampling.collect(propensity.sample_terms(rows) * np.sqrt(correction)[:, None])
 
-        meat = models.sample.fold(products)
+        meat = sampling.covariance(models.sample.fold(collect))
         if isinstance(reference, SurveyReference):
             meat += reference.covariance([], None, (positions, propensity.survey_terms(models.survey)))
         add("selection", encoder.z, propensity.theta, propensity.bread @ meat @ propensity.bread)

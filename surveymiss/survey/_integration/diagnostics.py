@@ -10,6 +10,7 @@ from surveymiss._core.options import check_choice
 from surveymiss._core.plotting import axes, colour, label_axes, literal, marker
 from surveymiss._core.report import Report
 from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss.survey._integration.checks import left_out_of_products
 from surveymiss.survey._integration.estimands import point_estimates
 from surveymiss.survey._integration.joined import Joined
 from surveymiss.survey._integration.models.fitted import Models
@@ -62,6 +63,8 @@ class Diagnostics(Report):
             gaps = (models.balancing.mean - models.balancer.target)[models.balancer.basis.exact :]
             widest = (np.abs(gaps) / np.sqrt(models.balancer.basis.variances)).max()
             remarks.append(f"{len(gaps)} splines and products are balanced too, to within {widest:.2f} SD.")
+        if unpaired := left_out_of_products(models):
+            remarks.append(f"Products with {', '.join(unpaired)} were left out of the basis, as too many.")
         self.fit: dict[str, float] = {}
         self._residuals: dict[str, FloatArray] = {}
         if models.outcome is not None:
@@ -146,23 +149,27 @@ def _balance(models: Models) -> tuple[dict[str, Any], float, BoolArray]:
         return np.hstack([rows.z, rows.x])[:, kept]
 
     def summarise(rows: Rows) -> tuple[Any, ...]:
-        weights, terms = np.ones(len(rows)) if weighting is None else weighting.weights(rows), matrix(rows)
-        return (
-            (weights.sum(), weights @ weights, terms.sum(axis=0), weights @ terms, (terms**2).sum(axis=0)),
-            terms.min(axis=0),
-            terms.max(axis=0),
-        )
+        weights, terms = rows.counts if weighting is None else weighting.weights(rows), matrix(rows)
+        # A term's means are over the rows that have it.
+        answered, filled = ~np.isnan(terms), np.nan_to_num(terms)
+        sums = [
+            rows.counts @ answered,
+            rows.counts @ filled,
+            rows.counts @ filled**2,
+            weights @ answered,
+            weights @ filled,
+        ]
+        return (weights.sum(), weights @ weights, sums), np.fmin.reduce(terms), np.fmax.reduce(terms)
 
-    (total, squares, sums, weighted, term_squares), low, high = models.sample.fold(
-        summarise, lambda a, b: (add(a[0], b[0]), np.minimum(a[1], b[1]), np.maximum(a[2], b[2]))
+    (total, squares, (size, sums, term_squares, answering, weighted)), low, high = models.sample.fold(
+        summarise, lambda a, b: (add(a[0], b[0]), np.fmin(a[1], b[1]), np.fmax(a[2], b[2]))
     )
     terms, shares = matrix(models.survey), models.weights / models.weights.sum()
     mean, shift = shares @ terms, np.concatenate([part.shift for part in parts])[kept]
-    size = models.spec.sample_size
     variance = shares @ (terms - mean) ** 2 if models.spec.is_joint else term_squares / size - (sums / size) ** 2
     spread = np.sqrt(np.abs(variance))
     spread[spread < 1e-12 * np.abs(high - low)] = np.nan
-    means = {"sample": sums / size} | ({} if weighting is None else {"weighted": weighted / total})
+    means = {"sample": sums / size} | ({} if weighting is None else {"weighted": weighted / answering})
     table = {"term": [names[index] for index in kept], "survey": mean + shift}
     table |= {name: values + shift for name, values in means.items()}
     for name, values in means.items():
@@ -177,7 +184,7 @@ def _fit(models: Models) -> dict[str, float]:
 
     def sums(batch: Residuals) -> tuple[Any, ...]:
         y, errors = batch.rows.y - centre, batch.rows.y - batch.fitted.mean
-        return y.sum(), y @ y, errors @ errors
+        return batch.rows.counts @ y, batch.rows.counts @ y**2, batch.rows.counts @ errors**2
 
     (total, squares, errors), count = models.residuals.fold(sums), models.spec.sample_size
     used = len(models.outcome.beta) if isinstance(models.outcome, OutcomeRegression) else 0

@@ -12,6 +12,7 @@ from surveymiss._core.options import as_generator, as_points, as_probabilities, 
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import share_limits, wald_limits, woodruff_limits
+from surveymiss._inference.scales import IDENTITY
 from surveymiss.survey._integration import checks
 from surveymiss.survey._integration.inference import Inference
 from surveymiss.survey._integration.joined import Joined
@@ -25,8 +26,11 @@ def mean(joined: Joined, **options: Any) -> Estimate:
     _require_numbers(joined)
     inference = Inference(joined, **options)
     rows = inference.rows(Targets(*inference.each_group(), inference.population_size))
-    limits = wald_limits(rows, inference.options.level)
-    return rows.finish(*limits, **_description(joined, inference, "Mean", f"mean of {joined.outcome.name}"))
+    limits = (IDENTITY.within(0, 1) if joined.outcome.is_indicator else IDENTITY).limits(rows, inference.options.level)
+    rows.deny_interval((limits[0] == limits[1]) & (rows.se > 1e-9), "The whole interval lies outside [0, 1].")
+    return rows.finish(
+        *limits, kind="mean", **_description(joined, inference, "Mean", f"mean of {joined.outcome.name}")
+    )
 
 
 def total(joined: Joined, **options: Any) -> Estimate:
@@ -43,7 +47,8 @@ def total(joined: Joined, **options: Any) -> Estimate:
         inference.remarks.append("The total leaves out the part of the population that the omitted rows stand for.")
     rows = inference.rows(Targets(*inference.each_group(), 1.0, is_total=True))
     limits = wald_limits(rows, inference.options.level)
-    return rows.finish(*limits, **_description(joined, inference, "Total", f"total of {joined.outcome.name}"))
+    description = _description(joined, inference, "Total", f"total of {joined.outcome.name}")
+    return rows.finish(*limits, kind="total", **description)
 
 
 def proportion(joined: Joined, *, interval: Any = "logit", **options: Any) -> Estimate:
@@ -58,7 +63,7 @@ def proportion(joined: Joined, *, interval: Any = "logit", **options: Any) -> Es
     rows = inference.rows(Targets(*inference.each_group(values), inference.population_size, is_exact=True))
     labels = {outcome.name: np.array([outcome.label_of(value) for value in values.tolist()])}
     limits = share_limits(rows, inference.options.level, interval)
-    return rows.finish(*limits, **_description(joined, inference, "Proportions", "proportion", labels))
+    return rows.finish(*limits, kind="share", **_description(joined, inference, "Proportions", "proportion", labels))
 
 
 def cdf(joined: Joined, at: ArrayLike, *, interval: Any = "wald", **options: Any) -> Estimate:
@@ -69,7 +74,7 @@ def cdf(joined: Joined, at: ArrayLike, *, interval: Any = "wald", **options: Any
     rows = inference.rows(Targets(*inference.each_group(points), inference.population_size))
     limits = share_limits(rows, inference.options.level, interval)
     description = _description(joined, inference, "CDF", f"CDF of {joined.outcome.name}", {"at": points})
-    return rows.finish(*limits, **description)
+    return rows.finish(*limits, kind="share", **description)
 
 
 def quantile(joined: Joined, probabilities: ArrayLike, **options: Any) -> Estimate:
@@ -83,7 +88,7 @@ def quantile(joined: Joined, probabilities: ArrayLike, **options: Any) -> Estima
     level = inference.options.level
     limits = woodruff_limits(rows, quantiles, centres, lambda p: inference.quantiles(groups, p), level, clamp=False)
     description = _description(joined, inference, "Quantiles", joined.outcome.name, {"probability": points})
-    return rows.finish(*limits, **description)
+    return rows.finish(*limits, kind="quantile", **description)
 
 
 BY_NAME: dict[str, Callable[..., Estimate]] = {each.__name__: each for each in (mean, total, proportion, cdf, quantile)}
@@ -180,4 +185,5 @@ def _description(
         "level": inference.options.level,
         "remarks": list(filter(None, remarks)),
         "label": label,
+        "variant": method.name,
     }

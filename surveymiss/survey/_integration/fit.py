@@ -1,18 +1,21 @@
 """An integrated fit, and the estimates that users ask of it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surveymiss._core.errors import counted
+from surveymiss._core.errors import DataError, counted
 from surveymiss._core.plotting import axes, colour, label_axes
 from surveymiss._core.report import Immutable, Report
 from surveymiss._core.types import FloatArray, Names, Seed
+from surveymiss._inference.copies import for_each_copy, on_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import DegreesOfFreedom
+from surveymiss._inference.pooling import pooled
 from surveymiss._inference.sensitivity import Tilt
 from surveymiss.survey._integration import checks, coefficients, estimands, weighted_sample
 from surveymiss.survey._integration.benchmarks import BenchmarkCheck
@@ -30,11 +33,28 @@ if TYPE_CHECKING:
 class Integration(Immutable):
     """Two samples joined. `survey.integrate` makes these; the constructor is not part of the public interface."""
 
+    # A fit to imputations has one of these for each, and no `_joined` of its own.
+    _copies: tuple["Integration", ...] = ()
+
     def __init__(self, joined: Joined) -> None:
         self._joined = joined
         if joined.request.method.name == "residual" and estimands.has_distribution(joined):
             checks.warn_of_misfit(joined.models.goodness_of_fit)
         checks.warn_of_uneven_weights(joined.models)
+
+    @classmethod
+    def _of_copies(cls, copies: Sequence["Integration"]) -> "Integration":
+        fit = cls.__new__(cls)
+        fit._copies = tuple(copies)
+        return fit
+
+    if not TYPE_CHECKING:
+
+        @cached_property
+        def _joined(self) -> Joined:
+            raise DataError(
+                "A fit to imputations gives pooled estimates. For this, which differs between them, integrate one."
+            )
 
     @property
     def coefficients(self) -> pd.Series:
@@ -55,11 +75,15 @@ class Integration(Immutable):
             "selection": request.selection,
             "propensity": request.weighting if request.method.weights == "propensity" else None,
             "missing": request.missing,
+            "fpc": request.fpc,
+            "fraction": spec.sampling.fraction,
+            "unknown_levels": dict(spec.encoder.gaps.unknown),
             "tilt": {"slope": spec.tilt.slope, "amounts": dict(spec.tilt.amounts)},
             "is_category": {name: levels is not None for name, levels in spec.encoder.balanced.items()},
             "levels": spec.outcome.levels,
         }
 
+    @on_each_copy
     def mean(
         self,
         *,
@@ -117,6 +141,7 @@ class Integration(Immutable):
             progress=progress,
         )
 
+    @on_each_copy
     def total(
         self,
         *,
@@ -152,6 +177,7 @@ class Integration(Immutable):
             progress=progress,
         )
 
+    @on_each_copy
     def proportion(
         self,
         *,
@@ -191,6 +217,7 @@ class Integration(Immutable):
             progress=progress,
         )
 
+    @on_each_copy
     def cdf(
         self,
         at: ArrayLike,
@@ -236,6 +263,7 @@ class Integration(Immutable):
             progress=progress,
         )
 
+    @on_each_copy
     def quantile(
         self,
         probabilities: ArrayLike,
@@ -351,7 +379,10 @@ class Integration(Immutable):
         return BenchmarkCheck(self._joined, columns, level)
 
     def _under_tilts(self, estimand: str, tilts: Sequence[Tilt], *args: Any, **options: Any) -> list[Estimate]:
-        return estimands.under_tilts(self._joined, estimand, tilts, *args, **options)
+        def of_copy(fit: Integration) -> list[Estimate]:
+            return estimands.under_tilts(fit._joined, estimand, tilts, *args, **options)
+
+        return [pooled(results) for results in zip(*for_each_copy(of_copy, self._copies or [self]), strict=True)]
 
     def summary(self) -> Report:
         """The two samples, and each model's coefficients with robust standard errors; for "balanced", the balance.
@@ -375,7 +406,10 @@ class Integration(Immutable):
             table = coefficients.table(joined.models, reference, joined.positions)
         else:
             table = dict(self.diagnostics().to_pandas().items())
-        remarks = [*joined.remarks, f"{assumption} The data cannot test this."]
+        remarks = list(joined.remarks)
+        if unpaired := checks.left_out_of_products(joined.models):
+            remarks.append(f"Products with {', '.join(unpaired)} were left out of the basis, as too many.")
+        remarks += [f"{assumption} The data cannot test this."]
         return Report(f"{self!r}\n{reference.source!r}", table, remarks)
 
     def diagnostics(self) -> Diagnostics:
@@ -415,12 +449,15 @@ class Integration(Immutable):
         else:
             estimate = estimands.point_estimates(joined, np.empty(0), points)[1]
         ax.plot(points, estimate, color=colour(0), label=f"population ({joined.request.method.title} estimator)")
-        naive = joined.models.sample.fold(lambda rows: np.sort(rows.y).searchsorted(points, "right"))
+        naive = joined.models.sample.fold(lambda rows: np.bincount(points.searchsorted(rows.y), rows.counts, 61))
+        naive = naive.cumsum()[:-1]
         ax.plot(points, naive / joined.outcome.size, "--", color=colour(1), label="nonprobability sample")
         ax.legend(frameon=False, loc="upper left")
         return label_axes(ax, joined.outcome.name, "share at or below")
 
     def __repr__(self) -> str:
+        if self._copies:
+            return f"{self._copies[0]!r}; {len(self._copies)} imputations"
         joined, request = self._joined, self._joined.request
         details = [f"{request.method.title} estimator"]
         if request.model is not None:

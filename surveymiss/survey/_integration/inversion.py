@@ -1,7 +1,8 @@
 """Exact quantiles of a mixture whose atoms come in batches: bracket, then select.
 
 Each pass evaluates the CDF at a few points around an interpolated guess. Once a bracket holds few enough
-jumps, they are listed, and the quantile is the jump at which the CDF reaches the probability.
+jumps, they are listed, and the quantile is the jump at which the CDF reaches the probability. With a sketch of the
+atoms the first guess is nearly always that close, and one pass is enough.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._core.weighted import SHARE_TOLERANCE
 from surveymiss.survey._integration.mixture import Atoms, Recipients
 from surveymiss.survey._integration.sample.batches import Batches, InMemory
+from surveymiss.survey._integration.sketch import Sketch
 
 Jumps = tuple[float, FloatArray] | None
 
@@ -29,6 +31,7 @@ class Extent:
     high: float
     centre: float
     spread: float
+    sketch: Sketch | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,32 @@ class _Curve:
         points = mean.mean() + typical * extent.centre + spread * np.linspace(-2.6, 2.6, count)
         return np.asarray(points[(points > self.first) & (points < self.last)])
 
+    def sketched_window(self, probability: float, jumps: int) -> tuple[float, float]:
+        """A stretch that holds about so many jumps around a quantile, by the sketch."""
+        sketch, recipients = self.extent.sketch, self.recipients
+        assert sketch is not None
+        lowest, highest = self.known[0, [0, -1]].tolist()
+
+        def quantile(share: float) -> float:
+            def excess(point: float) -> float:
+                thresholds = (point - recipients.mean) / (1.0 if recipients.scale is None else recipients.scale)
+                return float(recipients.weights @ sketch.below(thresholds) - share)
+
+            if excess(lowest) >= 0:
+                return float(lowest)
+            if excess(highest) <= 0:
+                return float(highest)
+            return float(scipy.optimize.brentq(excess, lowest, highest, xtol=self.resolution, disp=False))
+
+        reach = jumps / self.known[2, -1] / 2
+        low, high = quantile(probability - reach), quantile(probability + reach)
+        if len(recipients.mean) > 1:
+            return low, high
+        # One recipient leaves the atoms' ties unsmoothed, and a tie may lie anywhere in its cell.
+        edges = recipients.mean + sketch.edges * (1.0 if recipients.scale is None else recipients.scale)
+        ends = np.concatenate([[lowest], edges.clip(lowest, highest), [highest]])
+        return float(ends[ends[1:].searchsorted(low)]), float(ends[ends[:-1].searchsorted(high, "right")])
+
     def learn(self, points: FloatArray, found: FloatArray) -> None:
         known = np.hstack([self.known, [points, found[0] / self.extent.mass, found[1]]])
         self.known = known[:, np.argsort(known[0], kind="stable")]
@@ -77,6 +106,7 @@ class _Search:
         self.needed = probability * (1 - curve.tolerance)
         self.pairs_before = np.inf
         self.is_certain = False
+        self._has_sketch = curve.extent.sketch is not None
 
     def plan(self) -> tuple[list[float], tuple[float, float, float] | None]:
         """The points to evaluate next, and perhaps a window (low, high, most jumps) to list."""
@@ -86,6 +116,12 @@ class _Search:
         self.is_certain = pairs <= budget or high - low <= self.curve.resolution
         if self.is_certain:
             return [], (low, high, np.inf)
+        if self._has_sketch:
+            self._has_sketch = False
+            start, end = self.curve.sketched_window(self.needed, budget)
+            # Should the window miss, these points bracket the quantile for the next pass.
+            around = (start + end) / 2 + (end - start) * np.array([-512, -64, -8, -0.5, 0.5, 8, 64, 512])
+            return around[(around > low) & (around < high)].tolist(), (start, end, 4 * budget)
         # A CDF is straighter on the normal scale.
         normal = scipy.special.ndtri(np.clip([below_low, self.needed, below_high], 1e-15, 1 - 1e-15))
         guess = (normal[1] - normal[0]) / (normal[2] - normal[0]) if normal[2] > normal[0] else 0.5
@@ -142,8 +178,8 @@ class Mixtures:
                 searches[index] = _Search(group, curve, probability, self._effort)
             elif not np.isnan(probability):
                 found[index] = curve.first if probability <= 0 else curve.last
-        fresh = {s.group: s.curve.first_points(self._effort.first_points) for s in searches.values()}
-        fresh = {group: points for group, points in fresh.items() if self._curves[group].known.shape[1] == 2}
+        curves = {s.group: s.curve for s in searches.values() if s.curve.extent.sketch is None}
+        fresh = {g: own.first_points(self._effort.first_points) for g, own in curves.items() if own.known.shape[1] == 2}
         if fresh:
             self._pass(fresh, [])
         while searches:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from surveymiss._core.errors import DataError, refuse_rows
 from surveymiss._core.formulas import Terms
-from surveymiss._core.types import IntArray, MissingRule
+from surveymiss._core.types import FloatArray, IntArray, MissingRule
 from surveymiss.survey._base import BaseDesign
 from surveymiss.survey._designs.population import Population, PopulationReference
 from surveymiss.survey._integration.survey_reference import SurveyReference
@@ -24,6 +24,13 @@ def as_reference(given: BaseDesign | Population) -> Reference:
     raise DataError(
         "The second argument is the probability sample, as a survey.Design or ReplicateDesign, or a survey.Population."
     )
+
+
+def counts_units(reference: Reference, weights: FloatArray) -> bool:
+    """Whether the reference's weights sum to the population's size, as far as one can tell."""
+    if isinstance(reference, SurveyReference):
+        return bool(weights.mean() > 1.02)
+    return reference.has_size and bool(not reference.is_joint or weights.min() >= 1 or weights.sum() > 101)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from surveymiss._core.errors import DataError, counted
 from surveymiss._core.frames import Table
 from surveymiss._core.groups import Groups, group_rows
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss.survey._integration.checks import left_out_of_products
 from surveymiss.survey._integration.joined import Joined
-from surveymiss.survey._integration.methods.own_residuals import unmodelled_share
+from surveymiss.survey._integration.methods.own_residuals import explained_share
 from surveymiss.survey._integration.methods.targets import Subpopulations
 from surveymiss.survey._integration.references import require_joint
 from surveymiss.survey._integration.sample.batches import WHAT
@@ -23,7 +24,7 @@ def split(joined: Joined, by: Sequence[str]) -> tuple[Groups, Subpopulations, li
     request, models = joined.request, joined.models
     if not by:
         everyone = [np.arange(len(joined.positions))]
-        whole = Subpopulations(everyone, models.sample, _unmodelled(joined, everyone))
+        whole = Subpopulations(everyone, models.sample, _explained(joined, everyone))
         return Groups(np.zeros(0, dtype=np.intp), {}, 1), whole, []
     encoder, remarks, tables = models.spec.encoder, [], None
     if request.method.weights is not None:
@@ -47,8 +48,13 @@ def split(joined: Joined, by: Sequence[str]) -> tuple[Groups, Subpopulations, li
         remarks.append(f"The model lacks {outside}: groups differ here only through its covariates.")
     if outside and models.balancing is not None:
         remarks.append(f"The formula lacks {outside}, so the weights are not balanced within these groups.")
+    if unpaired := ", ".join(name for name in left_out_of_products(models) if name in by):
+        remarks.append(
+            f"The weights are balanced on {unpaired}, but not within these groups: its products with the other "
+            "covariates were left out, as too many."
+        )
     sample = models.sample if tables is None else tables.then(partial(encoder.sample_rows, keys=groups.keys))
-    return groups, Subpopulations(rows, sample, _unmodelled(joined, rows)), remarks
+    return groups, Subpopulations(rows, sample, _explained(joined, rows)), remarks
 
 
 def _reference_groups(joined: Joined, by: Sequence[str]) -> tuple[Groups, list[IntArray], int]:
@@ -76,7 +82,7 @@ def _sample_groups(joined: Joined, by: Sequence[str], combinations: pd.DataFrame
     return groups, [np.empty(0, dtype=np.intp)] * groups.count
 
 
-def _unmodelled(joined: Joined, rows: list[IntArray]) -> FloatArray | None:
+def _explained(joined: Joined, rows: list[IntArray]) -> FloatArray | None:
     """None where the sample's own residuals are used, or where the weights are no counts of units."""
     reference, models = joined.request.reference, joined.models
     is_everyone = reference.is_whole and len(rows) == 1
@@ -86,7 +92,7 @@ def _unmodelled(joined: Joined, rows: list[IntArray]) -> FloatArray | None:
     if not reference.is_whole:
         others = _outside_subset(joined)
         x, weights = np.vstack([x, others]), np.append(weights, np.full(len(others), weights.mean()))
-    return unmodelled_share(x, weights, rows)
+    return explained_share(x, weights, rows)
 
 
 def _outside_subset(joined: Joined) -> FloatArray:

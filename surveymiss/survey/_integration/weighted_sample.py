@@ -27,7 +27,13 @@ def weights(joined: Joined) -> FloatArray:
             found[complete] = weighting.weights(encoder.sample_rows(table))
         return [found]
 
-    return np.concatenate(joined.request.source.tables(encoder.columns, encoder.width).fold(of_batch, list.__add__))
+    source = joined.request.source
+    found = np.concatenate(source.tables(encoder.columns, encoder.width).then(of_batch).fold(list, list.__add__))
+    if source.design is None:
+        return found
+    everywhere = np.zeros(len(source.design.weights))
+    everywhere[source.positions] = found
+    return everywhere
 
 
 def to_design(joined: Joined, options: Resampling) -> ReplicateDesign:
@@ -36,6 +42,10 @@ def to_design(joined: Joined, options: Resampling) -> ReplicateDesign:
         raise DataError(
             f"The {request.method.title} estimator is not a set of weights, so it makes no design. Use "
             "method='balanced'."
+        )
+    if request.source.design is not None:
+        raise DataError(
+            "The sample is a design already. Use its balance(formula, reference), which keeps its clusters."
         )
     request.source.require_memory("to_design", encoder.width)
     cells = check_count("replicates", options.replicates, 2) * joined.outcome.size

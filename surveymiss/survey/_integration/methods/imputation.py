@@ -1,22 +1,27 @@
 """Mass imputation: what the methods that carry an outcome model to the survey share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+import scipy
 
 from surveymiss._core.types import FloatArray
 from surveymiss.survey._integration.methods.targets import Caution, Subpopulations, Targets
 from surveymiss.survey._integration.mixture import Recipients
 from surveymiss.survey._integration.models.fitted import Models
 from surveymiss.survey._integration.models.outcome import OutcomeModel, OutcomeRegression, Prediction
-from surveymiss.survey._integration.sample.rows import Rows
+from surveymiss.survey._integration.models.residuals import Residuals
+from surveymiss.survey._integration.sample.batches import total
+from surveymiss.survey._integration.sample.rows import Rows, row_blocks
+from surveymiss.survey._integration.sample.sampling import DesignedRows
 
 
 class Imputation:
     """What the estimators that carry a model to the survey's rows share."""
 
     def __init__(self, models: Models, groups: Subpopulations) -> None:
-        self.models, self.groups = models, groups
+        self.models, self.groups, self.sampling = models, groups, models.spec.sampling
 
     def members(self, group: int, targets: Targets) -> tuple[Rows, Prediction, FloatArray]:
         """A group's survey rows, their predictions, and their shares of the weight."""
@@ -61,15 +66,49 @@ class Imputation:
     def own_variance(self, targets: Targets, variances: Sequence[FloatArray | float]) -> FloatArray:
         """That of each target's own residuals. `variances` are those of its survey rows' outcomes about the model."""
         found = np.zeros(len(targets))
+        if self.groups.explained is None:
+            return found
+        # A finite population correction has taken A·σ²/N from the sample's variance already.
+        lacking = 1 - (1 if self._is_corrected(targets) else 2) * self.groups.explained
         for index, group in enumerate(targets.groups.tolist()):
-            if self.groups.unmodelled is not None and self.groups.unmodelled[group] > 0:
+            if lacking[group] > 0:
                 weights = self.models.weights[self.groups.rows[group]]
                 size = targets.population_size or weights.sum()
-                found[index] = self.groups.unmodelled[group] * np.sum(weights * variances[index]) / size**2
+                found[index] = lacking[group] * np.sum(weights * variances[index]) / size**2
         return found
 
     def outcome_variance(self, fitted: Prediction) -> FloatArray | float:
         return self.models.moments.variance * (1.0 if fitted.scale is None else fitted.scale**2)
+
+    def _is_corrected(self, targets: Targets) -> bool:
+        """A smeared CDF keeps its error even in a census, so only means and totals have a correction."""
+        return targets.at is None and self.sampling.fraction > 0
+
+    def needs_rows(self, targets: Targets) -> bool:
+        """Whether the variance needs each row's influence, where the sample's moments would otherwise do."""
+        return isinstance(self.sampling, DesignedRows) or self._is_corrected(targets)
+
+    def covariance_by_row(
+        self, count: int, direct: Callable[[FloatArray], FloatArray] | None, derivatives: FloatArray | None
+    ) -> FloatArray:
+        """`direct` maps residuals to their influence on each target; `derivatives` are by the model's parameters."""
+        model = self.models.outcome
+        assert isinstance(model, OutcomeRegression)
+        # The weight that the regression implies for a row in the population's total estimates its 1/π.
+        implied = scipy.linalg.cho_solve((model.factor, False), self.models.weights @ self.models.survey.x)
+
+        def collect(batch: Residuals, block: slice) -> Any:
+            rows, scale = batch.rows.take(block), batch.fitted.take(block).scale
+            influence = np.zeros((len(rows), count)) if direct is None else rows.weighted(direct(batch.values[block]))
+            if derivatives is not None:
+                influence += batch.slopes_and_scores(block)[1] @ (derivatives @ model.bread).T
+            weights = rows.x @ implied / (scale**2 if scale is not None and model.family == "linear" else 1)
+            return self.sampling.collect(influence * np.sqrt(self.sampling.correction(weights))[:, None])
+
+        def of_batch(batch: Residuals) -> Any:
+            return total(collect(batch, block) for block in row_blocks(len(batch), count + len(model.bread)))
+
+        return self.sampling.covariance(self.models.residuals.fold(of_batch))
 
     def model_covariance(self, derivatives: FloatArray, with_scores: FloatArray | None = None) -> FloatArray | float:
         """The variance from the parameters. `with_scores` is the rest's covariance with their scores."""

@@ -1,10 +1,11 @@
 """The sample as it is, for comparison."""
 
-import numpy as np
+from typing import Any
 
 from surveymiss._core.types import FloatArray
 from surveymiss.survey._integration.methods.targets import Linearized, Method, Targets
 from surveymiss.survey._integration.methods.weighting import Weighted, Weighting
+from surveymiss.survey._integration.sample.sampling import IndependentRows
 
 
 class Naive(Weighting):
@@ -14,12 +15,18 @@ class Naive(Weighting):
     def linearize(self, targets: Targets, count_model: bool) -> Linearized:
         estimate, values, sizes = self.unsmoothed(targets), self.outcomes(targets), self.denominators(targets)
 
-        def cross_product(batch: Weighted, block: slice) -> FloatArray:
-            influence = batch.inside(block, targets) * (values(batch, block) - estimate) / sizes
-            return np.asarray(influence.T @ influence)
+        def collect(batch: Weighted, block: slice) -> Any:
+            shares = batch.weights[block, None] * batch.inside(block, targets) / sizes
+            return self.sampling.collect(shares * (values(batch, block) - estimate))
 
-        size = self.models.spec.sample_size
-        return Linearized(estimate, self.sum_blocks(len(targets), cross_product) * size / (size - 1))
+        covariance, size = (
+            self.sampling.covariance(self.sum_blocks(len(targets), collect)),
+            self.models.spec.sample_size,
+        )
+        # A design's variance has this factor already.
+        return Linearized(
+            estimate, covariance * (size / (size - 1) if isinstance(self.sampling, IndependentRows) else 1)
+        )
 
 
 METHOD = Method(

@@ -15,7 +15,7 @@ class Plugin(Imputation):
 
     @property
     def width(self) -> int:
-        return min(BLOCK_CELLS // len(self.models.survey), 2048) or 1
+        return min(BLOCK_CELLS // len(self.models.survey), 2048, self.sampling.most_targets) or 1
 
     def _values(self, fitted: Prediction, targets: Targets, index: int) -> FloatArray:
         if targets.at is None:
@@ -37,7 +37,9 @@ class Plugin(Imputation):
                     shares = -shares * (np.abs(fitted.mean - targets.at[index]) <= reach) / (2 * reach)
                 derivatives.append(mean_slopes(self.models.outcome, rows, fitted, shares))
         covariance = np.zeros((len(targets), len(targets)))
-        if count_model:
+        if count_model and self.needs_rows(targets):
+            covariance += self.covariance_by_row(len(targets), None, np.array(derivatives))
+        elif count_model:
             covariance += self.model_covariance(np.array(derivatives))
         own: FloatArray | float = 0.0
         if count_model and targets.at is None:

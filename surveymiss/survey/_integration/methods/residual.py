@@ -12,15 +12,20 @@ from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.protocol import BLOCK_CELLS
 from surveymiss.survey._integration.inversion import Extent, Mixtures
 from surveymiss.survey._integration.methods.imputation import Imputation, mean_slopes
-from surveymiss.survey._integration.methods.targets import Caution, Linearized, Method, Targets
+from surveymiss.survey._integration.methods.targets import Caution, Linearized, Method, Subpopulations, Targets
 from surveymiss.survey._integration.mixture import Recipients
+from surveymiss.survey._integration.models.fitted import Models
 from surveymiss.survey._integration.models.outcome import Prediction
-from surveymiss.survey._integration.models.residuals import Residuals, ResidualTable, atoms_of
+from surveymiss.survey._integration.models.residuals import Residuals, ResidualTable, atoms_of, count_heaps
 from surveymiss.survey._integration.sample.profile import SUBSAMPLE_ROWS
 
 
 class Residual(Imputation):
     """F(t) = Σ w G((t − m)/ν), with G the empirical CDF of the sample's residuals (equation 4)."""
+
+    def __init__(self, models: Models, groups: Subpopulations) -> None:
+        super().__init__(models, groups)
+        self._heaps: dict[float, float] = {}
 
     @property
     def width(self) -> int:
@@ -28,14 +33,17 @@ class Residual(Imputation):
         if self.models.spec.sample_size <= SUBSAMPLE_ROWS:
             return min(BLOCK_CELLS // max(self.models.spec.sample_size, len(self.models.survey)), 2048) or 1
         cells = 3 * max(map(len, self.groups.rows))
-        return max(1, min(math.isqrt(BLOCK_CELLS // cells), 2 * BLOCK_CELLS // (cells * self.models.survey.x.shape[1])))
+        by_slopes = 2 * BLOCK_CELLS // (cells * self.models.survey.x.shape[1])
+        return max(1, min(math.isqrt(BLOCK_CELLS // cells), by_slopes, self.sampling.most_targets))
 
     def unsmoothed(self, targets: Targets) -> FloatArray:
         models, estimate = self.models, np.empty(len(targets))
         for group, which in targets.by_group():
             if targets.at is None:
                 _, fitted, shares = self.members(group, targets)
-                count, total = models.residuals.fold(lambda batch: (len(batch), batch.values.sum()))
+                count, total = models.residuals.fold(
+                    lambda batch: (len(batch), batch.rows.weighted(batch.values).sum())
+                )
                 estimate[which] = shares @ _imputed(fitted, total / count)
             else:
                 estimate[which] = self._cdf(self.recipients(group, targets), targets.at[which])
@@ -57,20 +65,25 @@ class Residual(Imputation):
             (*members[group], members[group][1].standardise(point + models.spec.tolerance))
             for group, point in zip(targets.groups.tolist(), targets.at.tolist(), strict=True)
         ]
-        table = self._table([thresholds for *_, thresholds in columns])
+        table = self._table([thresholds for *_, thresholds in columns], targets.at)
         averaged = [table.shares(thresholds) for *_, thresholds in columns]
         estimate = np.array([column[2] @ values for column, values in zip(columns, averaged, strict=True)])
         parts = [table.influence(models.outcome, rows, fitted, r, shares) for rows, fitted, shares, r in columns]
         centred = np.array([above for above, _ in parts]) - estimate[:, None]
-        # V2 of Corollary 3.1 is the variance of H over the sample, divided by its size.
-        covariance = (centred * table.counts) @ centred.T / count**2
-        if count_model:
-            derivatives = np.array([derivative for _, derivative in parts])
-            covariance += self.model_covariance(derivatives, centred @ table.scores / count)
+        derivatives = np.array([derivative for _, derivative in parts]) if count_model else None
+        if self.needs_rows(targets):
+            covariance = self.covariance_by_row(
+                len(targets), lambda values: centred.T[table.edges.searchsorted(values)] / count, derivatives
+            )
+        else:
+            # V2 of Corollary 3.1 is the variance of H over the sample, divided by its size.
+            covariance = (centred * table.counts) @ centred.T / count**2
+            if derivatives is not None:
+                covariance += self.model_covariance(derivatives, centred @ table.scores / count)
         own = self.own_variance(targets, [shares * (1 - shares) for shares in averaged])
         return Linearized(estimate, covariance, averaged, own_variance=count_model * own)
 
-    def _table(self, thresholds: list[FloatArray]) -> ResidualTable:
+    def _table(self, thresholds: list[FloatArray], at: FloatArray) -> ResidualTable:
         if self.models.spec.sample_size <= SUBSAMPLE_ROWS:
             return self.models.residual_table
         moments, wanted = self.models.moments, np.concatenate(thresholds)
@@ -78,7 +91,14 @@ class Residual(Imputation):
         # Edges far beyond the residuals would only stretch the grid on which cells are found.
         margin = 1e-6 * (moments.high - moments.low) + self.models.spec.tolerance
         inside = edges[(edges >= moments.low - margin) & (edges <= moments.high + margin)]
-        return ResidualTable.of(self.models.residuals, np.unique([*inside, moments.high + margin]), moments.bandwidth)
+        edges, outcomes = np.unique(np.append(inside, moments.high + margin)), self._nearest_outcomes(at)
+        table = ResidualTable.of(self.models.residuals, edges, moments.bandwidth, outcomes)
+        self._heaps |= dict(zip(outcomes, table.heaps.tolist(), strict=True))
+        return table
+
+    def _nearest_outcomes(self, at: FloatArray) -> list[float]:
+        """Those whose heaps a CDF at these points would smear."""
+        return list(((at - 0.25).round() if self.models.spec.outcome.whole else at).tolist())
 
     def _linearize_mean(self, targets: Targets, count_model: bool) -> Linearized:
         moments = self.models.moments
@@ -86,13 +106,19 @@ class Residual(Imputation):
         averaged = [_imputed(fitted, moments.mean) for _, fitted, _ in members]
         estimate = np.array([shares @ values for (*_, shares), values in zip(members, averaged, strict=True)])
         scales = np.array([w.sum() if fitted.scale is None else w @ fitted.scale for _, fitted, w in members])
-        covariance = np.outer(scales, scales) * moments.variance / moments.count
+        derivatives = None
         if count_model:
             derivatives = np.array([mean_slopes(self.models.outcome, *member, moments.mean) for member in members])
             derivatives -= np.outer(scales, moments.mean_slopes)
-            covariance += self.model_covariance(
-                derivatives, np.outer(scales, moments.score_by_residual) / moments.count
+        if self.needs_rows(targets):
+            covariance = self.covariance_by_row(
+                len(targets), lambda values: np.outer(values - moments.mean, scales / moments.count), derivatives
             )
+        else:
+            covariance = np.outer(scales, scales) * moments.variance / moments.count
+            if derivatives is not None:
+                with_scores = np.outer(scales, moments.score_by_residual) / moments.count
+                covariance += self.model_covariance(derivatives, with_scores)
         own = self.own_variance(targets, [self.outcome_variance(fitted) for _, fitted, _ in members])
         return Linearized(estimate, covariance, averaged, own_variance=count_model * own)
 
@@ -101,15 +127,19 @@ class Residual(Imputation):
         if targets.at is None:
             return found
         # Smearing puts half of a heap on its wrong side.
-        points = (targets.at - 0.25).round() if spec.outcome.whole else targets.at
-        heaps = self.models.sample.fold(lambda rows: np.array([np.count_nonzero(rows.y == at) for at in points]))
+        outcomes = self._nearest_outcomes(targets.at)
+        if self._heaps.keys() >= set(outcomes):
+            heaps = np.array([self._heaps[value] for value in outcomes])
+        else:
+            heaps = self.models.sample.fold(lambda rows: count_heaps(rows, outcomes))
         note = "The outcome is heaped here, and smearing the heap errs by more than the SE. Use method='balanced'."
         return [*found, Caution((heaps - 1) / spec.sample_size / 2 > se, note)]
 
     @cached_property
     def _mixtures(self) -> Mixtures:
         moments, whole = self.models.moments, Targets(np.empty(0, dtype=np.intp), None, None)
-        extent = Extent(moments.count, moments.count, moments.low, moments.high, moments.mean, moments.spread)
+        count = moments.count
+        extent = Extent(count, count, moments.low, moments.high, moments.mean, moments.spread, moments.sketch)
         recipients = [self.recipients(g, whole) if size else None for g, size in enumerate(self.sample_sizes())]
         return Mixtures(self.models.residuals.then(atoms_of), recipients, [0] * len(recipients), [extent])
 

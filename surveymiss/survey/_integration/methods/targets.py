@@ -18,12 +18,12 @@ FEW_ROWS = 10
 class Subpopulations:
     """Each group's positions among the survey's rows, and the sample with each row's group.
 
-    `unmodelled` is the share of the variance of each group's own residuals that an outcome model's variance lacks.
+    `explained` is the share of each group's indicator that an outcome model's columns explain, where that matters.
     """
 
     rows: list[IntArray]
     sample: Batches[Rows]
-    unmodelled: FloatArray | None = None
+    explained: FloatArray | None = None
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,9 @@ class Targets:
         return replace(self, groups=self.groups[which], at=None if self.at is None else self.at[which])
 
     def by_group(self) -> list[tuple[int, IntArray]]:
-        return [(group, np.flatnonzero(self.groups == group)) for group in np.unique(self.groups).tolist()]
+        order = np.argsort(self.groups, kind="stable")
+        groups, starts = np.unique(self.groups[order], return_index=True)
+        return list(zip(groups.tolist(), np.split(order, starts)[1:], strict=True))
 
     def shares(self, weights: FloatArray) -> FloatArray:
         total = self.population_size or weights.sum()

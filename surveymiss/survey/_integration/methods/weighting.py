@@ -15,6 +15,7 @@ from surveymiss.survey._integration.models.fitted import Models
 from surveymiss.survey._integration.models.outcome import OutcomeModel
 from surveymiss.survey._integration.models.reach import beyond_predictions
 from surveymiss.survey._integration.models.residuals import Residuals
+from surveymiss.survey._integration.models.weight_sums import WeightSums
 from surveymiss.survey._integration.sample.batches import total
 from surveymiss.survey._integration.sample.rows import Rows, row_blocks
 
@@ -26,7 +27,7 @@ class Weighted:
 
     def __init__(self, model: OutcomeModel | None, groups: int, rows: Rows) -> None:
         self.rows, self._groups, self._model = rows, groups, model
-        self.weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        self.weights = rows.counts if rows.weights is None else rows.weights
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -66,6 +67,10 @@ def outcome_values(y: FloatArray, targets: Targets) -> FloatArray:
     return np.asarray(marked.astype(float).T)
 
 
+def sum_blocks(width: int, function: Callable[[Weighted, slice], Any], batch: Weighted) -> Any:
+    return total(function(batch, block) for block in row_blocks(len(batch), width + batch.rows.z.shape[1]))
+
+
 def _atoms_of(batch: Weighted) -> Sequence[Atoms]:
     return batch.atoms
 
@@ -73,44 +78,29 @@ def _atoms_of(batch: Weighted) -> Sequence[Atoms]:
 class Weighting:
     """F(t) = Σ u 1(y ≤ t) over the sample, with u the normalised weights."""
 
-    width = 512
-
     def __init__(self, models: Models, groups: Subpopulations, arrange: Callable[[Rows], Rows] | None = None) -> None:
         """`arrange` puts each batch's rows in another order."""
         self.models, self.groups, self.count = models, groups, len(groups.rows)
-        sample = models.weighted(groups.sample)
-        sample = sample if arrange is None else sample.then(arrange)
+        self.sampling = models.spec.sampling
+        self.width = min(512, self.sampling.most_targets)
+        self._weighted = models.weighted(groups.sample)
+        sample = self._weighted if arrange is None else self._weighted.then(arrange)
         self.batches = sample.then(partial(Weighted, models.outcome, self.count))
 
     def sum_blocks(self, width: int, function: Callable[[Weighted, slice], Any]) -> Any:
-        def summarise(batch: Weighted) -> Any:
-            return total(function(batch, block) for block in row_blocks(len(batch), width + batch.rows.z.shape[1]))
-
-        return self.batches.fold(summarise)
+        return self.batches.fold(partial(sum_blocks, width, function))
 
     @cached_property
-    def _sums(self) -> FloatArray:
-        """For each group: Σw, Σw², the count, Σwy and Σwy², then the least and the greatest y."""
-
-        def summarise(batch: Weighted) -> FloatArray:
-            parts = [(batch.weights[rows], batch.rows.y[rows]) for rows in batch.members]
-            return np.array(
-                [
-                    (w.sum(), w @ w, len(w), w @ y, w @ y**2, y.min(initial=np.inf), y.max(initial=-np.inf))
-                    for w, y in parts
-                ]
-            ).T
-
-        def merge(a: FloatArray, b: FloatArray) -> FloatArray:
-            return np.vstack([a[:5] + b[:5], np.minimum(a[5], b[5]), np.maximum(a[6], b[6])])
-
-        return self.batches.fold(summarise, merge)
+    def sums(self) -> WeightSums:
+        if self.count == 1 and self.groups.sample is self.models.sample:
+            return self.models.weight_sums
+        return WeightSums.of(self._weighted, self.count, self.models.spec.outcome)
 
     def sample_sizes(self) -> FloatArray:
-        return np.asarray(self._sums[0] ** 2 / np.where(self._sums[1] > 0, self._sums[1], 1))
+        return self.sums.effective_size
 
     def group_weights(self, targets: Targets) -> FloatArray:
-        sums = self._sums[0, targets.groups]
+        sums = self.sums.total[targets.groups]
         return np.where(sums > 0, sums, np.nan)
 
     def denominators(self, targets: Targets) -> FloatArray:
@@ -128,6 +118,8 @@ class Weighting:
         return np.asarray(self.sum_blocks(len(targets), totals) / self.denominators(targets))
 
     def unsmoothed(self, targets: Targets) -> FloatArray:
+        if targets.at is None:
+            return self.sums.mean[targets.groups] * (self.group_weights(targets) / self.denominators(targets))
         return self.weighted_means(targets, self.outcomes(targets))
 
     def cautions(self, targets: Targets, estimate: FloatArray, se: FloatArray) -> list[Caution]:
@@ -135,11 +127,11 @@ class Weighting:
 
     def thin_tails(self, targets: Targets, estimate: FloatArray, widen: bool = False) -> list[Caution]:
         """Shares so near 0 or 1 that their SEs rest on what the sample happens to hold."""
-        if targets.at is None:
+        if targets.is_total or (targets.at is None and not self.models.spec.outcome.is_indicator):
             return []
         tail, sizes = np.minimum(estimate, 1 - estimate), self.sample_sizes()[targets.groups]
         unreached = np.zeros(len(targets))
-        if not targets.is_exact:
+        if targets.at is not None and not targets.is_exact:
             below, above = beyond_predictions(self.models)
             for group, which in targets.by_group():
                 rows = self.groups.rows[group] if len(self.groups.rows[group]) else slice(None)
@@ -156,16 +148,12 @@ class Weighting:
 
     @cached_property
     def _mixtures(self) -> Mixtures:
-        extents, recipients = [], []
-        for mass, _, count, summed, squares, low, high in self._sums.T.tolist():
-            centre = summed / (mass or 1)
-            extents.append(Extent(mass, int(count), low, high, centre, abs(squares / (mass or 1) - centre**2) ** 0.5))
-            recipients.append(Recipients(np.zeros(1), None, np.ones(1)) if mass > 0 else None)
+        sums, extents = self.sums, []
+        for group, sketch in enumerate(sums.sketches or [None] * self.count):
+            low, high, mean, sd = (float(own[group]) for own in (sums.low, sums.high, sums.mean, sums.sd))
+            extents.append(Extent(float(sums.total[group]), int(sums.count[group]), low, high, mean, sd, sketch))
+        recipients = [Recipients(np.zeros(1), None, np.ones(1)) if mass > 0 else None for mass in sums.total]
         return Mixtures(self.batches.then(_atoms_of), recipients, range(self.count), extents)
 
     def quantiles(self, groups: IntArray, probabilities: FloatArray) -> FloatArray:
         return self._mixtures.quantiles(groups, probabilities)
-
-    @property
-    def largest_outcome(self) -> float:
-        return float(self._sums[6].max())

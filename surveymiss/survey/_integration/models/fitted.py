@@ -8,17 +8,22 @@ from typing import Any, Literal
 import numpy as np
 
 from surveymiss._core.types import FloatArray
-from surveymiss.survey._integration.models.balancing import Balancer, Balancing
+from surveymiss._core.weighted import effective_size
+from surveymiss._models.basis import learn_basis
+from surveymiss.survey._integration.models.balancing import Balancer, Balancing, outcome_score
 from surveymiss.survey._integration.models.goodness_of_fit import GoodnessOfFit
 from surveymiss.survey._integration.models.learner import CrossFitted
-from surveymiss.survey._integration.models.outcome import OutcomeModel, Prediction, fit_regression
+from surveymiss.survey._integration.models.outcome import OutcomeModel, OutcomeRegression, Prediction, Regressor
 from surveymiss.survey._integration.models.propensity import Propensity, PropensityFit, fit_propensity
 from surveymiss.survey._integration.models.residuals import Moments, Residuals, ResidualTable
 from surveymiss.survey._integration.models.tilt import OutcomeTilt
+from surveymiss.survey._integration.models.weight_sums import WeightSums
 from surveymiss.survey._integration.sample.batches import Batches, InMemory
 from surveymiss.survey._integration.sample.outcome_summary import OutcomeSummary
 from surveymiss.survey._integration.sample.profile import SUBSAMPLE_ROWS
 from surveymiss.survey._integration.sample.rows import Encoder, Rows
+from surveymiss.survey._integration.sample.sampling import Sampling
+from surveymiss.survey._integration.sketch import Grid
 
 Selection = Literal[PropensityFit, "balancing"]
 
@@ -28,7 +33,7 @@ class Specification:
     """`model` and `selection` say how the outcome and the weights are fitted, if they are.
 
     `subsample` is from a large sample. `is_sampled` and `is_joint` say whether the reference has sampling error, and
-    whether it has the covariates' joint distribution.
+    whether it has the covariates' joint distribution. `imputes` says whether the gaps that are kept are imputed.
     """
 
     model: Any
@@ -39,6 +44,14 @@ class Specification:
     tilt: OutcomeTilt
     is_sampled: bool
     is_joint: bool
+    sampling: Sampling
+    imputes: bool = False
+    is_replicate: bool = False
+
+    @property
+    def start(self) -> Rows | None:
+        """The subsample of a sample so large that iterations should start from it."""
+        return self.subsample if self.sample_size > SUBSAMPLE_ROWS and self.encoder.frequency is None else None
 
     @property
     def sample_size(self) -> int:
@@ -78,10 +91,12 @@ class Models:
             self.balancer = near.balancer if near and near.balancer else self._balancer(z.terms.names)
             self.balancing = self.balancer.solve(spec.tilt, near.balancing if near else None)
         elif z is not None and spec.selection is not None and spec.selection != "balancing":
-            names = z.terms.names
-            self.propensity = fit_propensity(sample, survey, weights, spec.selection, names, spec.tilt, spec.is_joint)
+            self.propensity = fit_propensity(
+                sample, survey, weights, spec.selection, z.terms.names, spec.tilt, spec.is_joint, spec.start
+            )
         if x is not None and isinstance(spec.model, str):
-            self.outcome = fit_regression(sample, spec.model, x.terms.names, s.terms.names if s else ())  # type: ignore[arg-type]
+            regressor = Regressor(sample, spec.start, spec.sample_size, spec.is_replicate)
+            self.outcome = regressor.fit(spec.model, x.terms.names, s.terms.names if s else ())  # type: ignore[arg-type]
         elif x is not None:
             assert isinstance(sample, InMemory)
             self.outcome = CrossFitted.fit(spec.model, sample.item)
@@ -103,24 +118,33 @@ class Models:
             return InMemory(replace(kept.rows, weights=self.balancing.weights_of(kept)))
         return self.sample.then(partial(_with_weights, self.weighting))
 
+    @cached_property
+    def weight_sums(self) -> WeightSums:
+        return WeightSums.of(self.weighted_sample, 1, self.spec.outcome)
+
     def tilted(self, tilt: OutcomeTilt) -> "Models":
         return Models(replace(self.spec, tilt=tilt), self.survey, self.weights, self.sample, near=self)
 
     def _balancer(self, names: Sequence[str]) -> Balancer:
-        spec, levels = self.spec, self.spec.outcome.levels
-        assert spec.subsample is not None
-        return Balancer.learn(
-            self.survey,
-            self.weights,
-            self.sample,
-            spec.subsample,
-            sample_size=spec.sample_size,
-            names=names,
+        spec, outcome, reference = self.spec, self.spec.outcome, self.survey.for_basis
+        subsample, base_weights = spec.subsample, spec.encoder.frequency
+        assert subsample is not None
+        basis = learn_basis(
+            reference=reference,
+            weights=self.weights,
+            sample=subsample.for_basis,
+            counts=subsample.counts,
             is_numeric=[own is None for own in spec.encoder.balanced.values()] if spec.is_joint else None,
             is_sampled=spec.is_sampled,
-            # Three or more categories have no rank to predict.
-            has_score=spec.outcome.low < spec.outcome.high and (levels is None or len(levels) == 2),
+            sample_size=spec.sample_size if base_weights is None else effective_size(base_weights),
         )
+        if spec.imputes:
+            basis = basis.with_imputation(subsample.for_basis, subsample.counts)
+        # Three or more categories have no rank to predict.
+        has_ranks = outcome.low < outcome.high and (outcome.levels is None or len(outcome.levels) == 2)
+        if spec.is_joint and has_ranks and basis.width > 0:
+            basis = basis.with_score(outcome_score(basis, subsample), reference, self.weights)
+        return Balancer.of(basis, self.sample, spec.start, float(self.weights.sum()), names)
 
     @cached_property
     def fitted(self) -> Prediction:
@@ -135,7 +159,10 @@ class Models:
 
     @cached_property
     def moments(self) -> Moments:
-        return Moments.of(self.residuals, self.spec.sample_size)
+        grid = None
+        if isinstance(self.outcome, OutcomeRegression) and not isinstance(self.sample, InMemory):
+            grid = Grid(0.0, self.outcome.spread)
+        return Moments.of(self.residuals, self.spec.sample_size, grid)
 
     @cached_property
     def goodness_of_fit(self) -> GoodnessOfFit:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy
@@ -10,11 +10,12 @@ import scipy
 from surveymiss._core.errors import DataError
 from surveymiss._core.linear import merge_factors, refuse_collinear, triangular_factor
 from surveymiss._core.types import FloatArray
-from surveymiss._models.solver import Minimum, minimise
-from surveymiss.survey._integration.sample.batches import WHAT, Batches
+from surveymiss._models.families import FAMILIES, FamilyName, GeneralizedLinear
+from surveymiss._models.regression import refuse_separation
+from surveymiss._models.solver import minimise
+from surveymiss.survey._integration.models.likelihood import FEW_PASSES, summed
+from surveymiss.survey._integration.sample.batches import WHAT, Batches, InMemory
 from surveymiss.survey._integration.sample.rows import Rows
-
-Family = Literal["linear", "logistic", "poisson", "gamma"]
 
 
 @dataclass(frozen=True)
@@ -39,19 +40,19 @@ class OutcomeModel(Protocol):
 class OutcomeRegression:
     """A fitted m = h(x'β). The scale is known, or exp(s'γ), or for the gamma family m itself.
 
-    `bread` maps a sum of `scores` to the error in the parameters (β, γ). `factor` is that of X'X.
+    `bread` maps a sum of `scores` to the error in the parameters (β, γ). `factor` is that of X'X, and `spread` is
+    about the SD of the standardised residuals.
     """
 
-    family: Family
+    family: FamilyName
     beta: FloatArray
     gamma: FloatArray | None
     bread: FloatArray
     factor: FloatArray
+    spread: float
 
     def predict(self, rows: Rows) -> Prediction:
-        mean = rows.x @ self.beta
-        if self.family != "linear":
-            mean = scipy.special.expit(mean) if self.family == "logistic" else np.exp(mean)
+        mean = FAMILIES[self.family].link.mean(rows.x @ self.beta)
         if self.gamma is not None:
             return Prediction(mean, np.exp(rows.s @ self.gamma))
         return Prediction(mean, mean if self.family == "gamma" else rows.known_scale)
@@ -61,7 +62,7 @@ class OutcomeRegression:
         if self.family == "gamma":
             return rows.x * (1 + residuals)[:, None]
         if self.family != "linear":
-            return rows.x * (fitted.mean * (1 - fitted.mean) if self.family == "logistic" else fitted.mean)[:, None]
+            return rows.x * FAMILIES[self.family].link.slope(fitted.mean)[:, None]
         slopes = rows.x if fitted.scale is None else rows.x / fitted.scale[:, None]
         return slopes if self.gamma is None else np.hstack([slopes, rows.s * residuals[:, None]])
 
@@ -72,67 +73,81 @@ class OutcomeRegression:
         return scores if self.gamma is None else np.hstack([scores, rows.s * (residuals**2 - 1)[:, None]])
 
 
-def fit_regression(
-    sample: Batches[Rows], family: Family, names: Sequence[str], scale_names: Sequence[str]
-) -> OutcomeRegression:
-    model = _least_squares(sample, lambda rows: rows.known_scale, names)
-    if family != "linear":
-        found = _fit_glm(sample, family, lambda rows: (rows.x, rows.y), names)
-        return OutcomeRegression(family, found.point, None, found.inverse_curvature, model.factor)
-    if not scale_names:
-        return model
-    # Least squares, a gamma regression of its squared residuals, and least squares again with those weights.
-    refuse_collinear(sample.fold(lambda rows: triangular_factor(rows.s), merge_factors), scale_names, WHAT)
-    found = _fit_glm(sample, "gamma", lambda rows: (rows.s, (rows.y - rows.x @ model.beta) ** 2), scale_names)
-    gamma = found.point / 2
-    weighted = _least_squares(sample, lambda rows: np.exp(rows.s @ gamma), names)
-    return replace(weighted, gamma=gamma, bread=scipy.linalg.block_diag(weighted.bread, found.inverse_curvature / 2))
+@dataclass(frozen=True)
+class Regressor:
+    """Fits to a sample of `size` rows. `subsample` is that of a large one, from which iterations start.
+
+    A bootstrap replicate that happens to be separated keeps its limiting predictions, where the data would be refused.
+    """
+
+    sample: Batches[Rows]
+    subsample: Rows | None
+    size: int
+    is_replicate: bool = False
+
+    def fit(self, family: FamilyName, names: Sequence[str], scale_names: Sequence[str]) -> OutcomeRegression:
+        model = self._least_squares(lambda rows: rows.known_scale, names)
+        if family != "linear":
+            beta, bread = self._glm(family, lambda rows: (rows.x, rows.y), names, model.factor)
+            return OutcomeRegression(family, beta, None, bread, model.factor, 1.0)
+        if not scale_names:
+            return model
+        # Least squares, a gamma regression of its squared residuals, and least squares again with those weights.
+        factor = self.sample.fold(lambda rows: triangular_factor(_rooted(rows, rows.s)), merge_factors)
+        refuse_collinear(factor, scale_names, WHAT)
+        doubled, bread = self._glm(
+            "gamma", lambda rows: (rows.s, (rows.y - rows.x @ model.beta) ** 2), scale_names, factor
+        )
+        weighted = self._least_squares(lambda rows: np.exp(rows.s @ doubled / 2), names)
+        return replace(weighted, gamma=doubled / 2, bread=scipy.linalg.block_diag(weighted.bread, bread / 2))
+
+    def _least_squares(self, scale_of: Callable[[Rows], FloatArray | None], names: Sequence[str]) -> OutcomeRegression:
+        def factor_of(rows: Rows) -> FloatArray:
+            x, y, scale = _rooted(rows, rows.x), _rooted(rows, rows.y), scale_of(rows)
+            return triangular_factor(x, y) if scale is None else triangular_factor(x / scale[:, None], y / scale)
+
+        whole = self.sample.fold(factor_of, merge_factors)
+        factor = whole[:-1, :-1]
+        refuse_collinear(factor, names, WHAT)
+        inverse, spread = scipy.linalg.lapack.dtrtri(factor)[0], abs(whole[-1, -1]) / np.sqrt(self.size)
+        return OutcomeRegression("linear", inverse @ whole[:-1, -1], None, inverse @ inverse.T, factor, float(spread))
+
+    def _glm(
+        self,
+        family: FamilyName,
+        parts: Callable[[Rows], tuple[FloatArray, FloatArray]],
+        names: Sequence[str],
+        factor: FloatArray,
+    ) -> tuple[FloatArray, FloatArray]:
+        """The coefficients, and the inverse of their expected information. `factor` is that of X'X."""
+
+        def likelihood_of(rows: Rows) -> GeneralizedLinear:
+            return GeneralizedLinear(family, *parts(rows))
+
+        def outcome_sums(rows: Rows) -> FloatArray:
+            return np.array([rows.counts @ parts(rows)[1], rows.counts.sum()])
+
+        link, start, tolerance = FAMILIES[family].link, np.zeros(len(names)), 1e-20
+        total, count = self.sample.fold(outcome_sums)
+        if names[0] == "Intercept" and total > 0:
+            start[0] = link.apply(total / count)
+        size = max(count, total) if family == "poisson" else count
+        inverse = scipy.linalg.lapack.dtrtri(factor)[0]
+        # In these units the curvature is near 1, until a coefficient runs away.
+        units = inverse / np.sqrt(1.0 if family == "gamma" else max(link.slope(total / count), 1 / count))
+        if self.subsample is not None:
+            rough = summed(InMemory(self.subsample), likelihood_of, count / self.subsample.counts.sum())
+            guess = minimise(rough, start, size)
+            # Separation shows only in a fit that is taken to its end, and the subsample may lack a rare level.
+            if guess.converged and np.linalg.eigvalsh(units.T @ guess.curvature @ units).min() > 1e-6:
+                start, tolerance = guess.point, FEW_PASSES
+        found = minimise(summed(self.sample, likelihood_of), start, size, tolerance)
+        if not self.is_replicate:
+            refuse_separation(units.T @ found.curvature @ units, units, names)
+        if not found.converged:
+            raise DataError(f"The {family} regression on {', '.join(names[:8])} did not converge. Use fewer terms.")
+        return found.point, inverse @ inverse.T if family == "gamma" else found.inverse_curvature
 
 
-def _least_squares(
-    sample: Batches[Rows], scale_of: Callable[[Rows], FloatArray | None], names: Sequence[str]
-) -> OutcomeRegression:
-    def factor_of(rows: Rows) -> FloatArray:
-        scale = scale_of(rows)
-        if scale is None:
-            return triangular_factor(rows.x, rows.y)
-        return triangular_factor(rows.x / scale[:, None], rows.y / scale)
-
-    whole = sample.fold(factor_of, merge_factors)
-    factor = whole[:-1, :-1]
-    refuse_collinear(factor, names, WHAT)
-    inverse = scipy.linalg.lapack.dtrtri(factor)[0]
-    return OutcomeRegression("linear", inverse @ whole[:-1, -1], None, inverse @ inverse.T, factor)
-
-
-def _fit_glm(
-    sample: Batches[Rows], name: Family, parts: Callable[[Rows], tuple[FloatArray, FloatArray]], names: Sequence[str]
-) -> Minimum:
-    """Fisher scoring on statsmodels' families, a pass at a time, since its GLM wants every row in memory."""
-    from statsmodels.genmod import families
-
-    family = {
-        "logistic": families.Binomial(),
-        "poisson": families.Poisson(),
-        "gamma": families.Gamma(families.links.Log()),
-    }[name]
-
-    def terms(rows: Rows, beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        x, y = parts(rows)
-        with np.errstate(all="ignore"):
-            linear = x @ beta
-            mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
-            # Both are 1 for a canonical link, where the general form would be 0/0 at a perfect fit.
-            gain = slope / family.variance(mean) if name == "gamma" else 1.0
-            curvature = x.T @ (x * (slope * gain)[:, None])
-            return family.deviance(y, mean) / 2, x.T @ ((mean - y) * gain), curvature
-
-    count, total = sample.fold(lambda rows: (len(rows), parts(rows)[1].sum()))
-    start = np.zeros(len(names))
-    if names[0] == "Intercept" and total > 0:
-        start[0] = family.link(total / count)
-    size = max(count, total) if name == "poisson" else count
-    found = minimise(lambda beta: sample.fold(lambda rows: terms(rows, beta)), start, size)
-    if not found.converged:
-        raise DataError(f"The {name} regression on {', '.join(names[:8])} did not converge. Use fewer terms.")
-    return found
+def _rooted(rows: Rows, values: FloatArray) -> FloatArray:
+    return values if rows.frequency is None else (values.T * np.sqrt(rows.frequency)).T

@@ -1,10 +1,11 @@
 """The logistic chance of being in the sample.
 
-Chen, Li and Wu, Doubly Robust Inference with Nonprobability Survey Samples.
+Chen, Li and Wu (2020), Doubly Robust Inference with Nonprobability Survey Samples.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -13,9 +14,11 @@ import scipy
 from surveymiss._core.errors import DataError
 from surveymiss._core.linear import merge_factors, refuse_collinear, triangular_factor
 from surveymiss._core.types import FloatArray
-from surveymiss._models.solver import minimise
+from surveymiss._models.families import GeneralizedLinear
+from surveymiss._models.solver import Minimum, Objective, minimise
+from surveymiss.survey._integration.models.likelihood import FEW_PASSES, summed
 from surveymiss.survey._integration.models.tilt import OutcomeTilt
-from surveymiss.survey._integration.sample.batches import WHAT, Batches
+from surveymiss.survey._integration.sample.batches import WHAT, Batches, InMemory
 from surveymiss.survey._integration.sample.rows import Rows
 
 PropensityFit = Literal["pseudo_likelihood", "calibration"]
@@ -34,10 +37,11 @@ class Propensity:
     tilt: OutcomeTilt
 
     def weights(self, rows: Rows) -> FloatArray:
-        return 1 + np.exp(self.tilt(rows.y) - rows.z @ self.theta)
+        """The base weights over the propensities."""
+        return rows.weighted(1 + np.exp(self.tilt(rows.y) - rows.z @ self.theta))
 
     def sample_terms(self, rows: Rows) -> FloatArray:
-        return rows.z * self.weights(rows)[:, None] if self.fit == "calibration" else rows.z
+        return rows.z * self.weights(rows)[:, None] if self.fit == "calibration" else rows.weighted(rows.z)
 
     def survey_terms(self, rows: Rows) -> FloatArray:
         return rows.z if self.fit == "calibration" else rows.z * scipy.special.expit(rows.z @ self.theta)[:, None]
@@ -51,9 +55,11 @@ def fit_propensity(
     names: Sequence[str],
     tilt: OutcomeTilt,
     is_joint: bool,
+    subsample: Rows | None,
 ) -> Propensity:
+    """`subsample` is that of a large sample."""
     count, totals, factor = sample.fold(
-        lambda rows: (len(rows), rows.z.sum(axis=0), triangular_factor(rows.z)),
+        lambda rows: (len(rows), rows.weighted(rows.z).sum(axis=0), triangular_factor(rows.z)),
         lambda first, second: (first[0] + second[0], first[1] + second[1], merge_factors(first[2], second[2])),
     )
     if weights.sum() <= count:
@@ -65,29 +71,14 @@ def fit_propensity(
     if is_joint:
         refuse_collinear(triangular_factor(survey.z[weights != 0]), names, "the survey")
 
-    def pseudo_likelihood(theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        linear = survey.z @ theta
-        chance = scipy.special.expit(linear)
-        curvature = survey.z.T @ (survey.z * (weights * chance * (1 - chance))[:, None])
-        loss = float(weights @ np.logaddexp(0, linear) - totals @ theta)
-        return loss, (weights * chance) @ survey.z - totals, curvature
-
-    def calibration(theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        def terms(rows: Rows) -> tuple[float, FloatArray, FloatArray]:
-            with np.errstate(all="ignore"):
-                odds = np.exp(tilt(rows.y) - rows.z @ theta)
-                return odds.sum(), odds @ rows.z, rows.z.T @ (rows.z * odds[:, None])
-
-        loss, slope, curvature = sample.fold(terms)
-        unsampled = weights @ survey.z - totals
-        return float(loss + unsampled @ theta), unsampled - slope, curvature
-
     start = np.zeros(len(names))
     start[0] = scipy.special.logit(count / weights.sum()) if names[0] == "Intercept" else 0
     if fit == "calibration":
-        found = minimise(calibration, start, weights.sum())
+        found = _calibrate(sample, subsample, count, weights @ survey.z - totals, tilt, start, weights.sum())
     else:
-        found = minimise(pseudo_likelihood, start, count)
+        # The population's likelihood if no one took part, and then the log odds of those who did.
+        nobody = GeneralizedLinear("logistic", survey.z, np.zeros(len(survey)))
+        found = minimise(_plus_linear(partial(nobody.objective, weights), -totals), start, count)
     if not found.converged:
         sizes = np.abs(found.point) * (
             survey.z.std(axis=0) if is_joint else np.linalg.norm(factor, axis=0) * (start == 0)
@@ -98,3 +89,33 @@ def fit_propensity(
             "levels, or use fewer terms in selection=."
         )
     return Propensity(fit, found.point, found.inverse_curvature, tilt)
+
+
+def _calibrate(
+    sample: Batches[Rows],
+    subsample: Rows | None,
+    count: int,
+    unsampled: FloatArray,
+    tilt: OutcomeTilt,
+    start: FloatArray,
+    size: float,
+) -> Minimum:
+    """The odds against taking part must give the `unsampled` totals. Their sum is a Poisson loss with no events."""
+
+    def odds(rows: Rows) -> GeneralizedLinear:
+        return GeneralizedLinear("poisson", -rows.z, np.zeros(len(rows)), tilt(rows.y))
+
+    objective = _plus_linear(summed(sample, odds), unsampled)
+    if subsample is None:
+        return minimise(objective, start, size)
+    rough = summed(InMemory(subsample), odds, count / subsample.counts.sum())
+    guess = minimise(_plus_linear(rough, unsampled), start, size, FEW_PASSES)
+    return minimise(objective, guess.point if guess.converged else start, size, FEW_PASSES)
+
+
+def _plus_linear(objective: Objective, slopes: FloatArray) -> Objective:
+    def shifted(point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        loss, gradient, curvature = objective(point)
+        return float(loss + slopes @ point), gradient + slopes, curvature
+
+    return shifted

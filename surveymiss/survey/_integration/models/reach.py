@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
-from surveymiss.survey._integration.models.basis import Indicators
+from surveymiss._models.basis import Indicators
 from surveymiss.survey._integration.models.fitted import Models
 from surveymiss.survey._integration.sample.rows import Rows
 
@@ -21,7 +21,8 @@ def beyond_predictions(models: Models) -> tuple[BoolArray, BoolArray]:
         predicted = models.fitted.mean
         low, high = models.residuals.fold(lambda batch: _range(batch.fitted.mean), _merge_ranges)
     elif basis is not None and basis.score is not None and models.spec.subsample is not None:
-        predicted, (low, high) = basis.scores(models.survey), _range(basis.scores(models.spec.subsample))
+        predicted = basis.scores(models.survey.for_basis)
+        low, high = _range(basis.scores(models.spec.subsample.for_basis))
     else:
         return np.zeros(len(models.survey), dtype=bool), np.zeros(len(models.survey), dtype=bool)
     rounding = 1e-9 * (high - low)
@@ -51,7 +52,8 @@ class EmptyCells:
         shapes = [tuple(len(levels[index]) for index in crossing) for crossing in crossings]
 
         def cells_of(rows: Rows) -> list[IntArray]:
-            codes = [rows.covariates[:, crossing].T.astype(np.intp) for crossing in crossings]
+            columns = (rows.covariates[:, crossing] for crossing in crossings)
+            codes = [own[~np.isnan(own.sum(axis=1))].T.astype(np.intp) for own in columns]
             return [np.ravel_multi_index(tuple(own), shape) for own, shape in zip(codes, shapes, strict=True)]
 
         def count(rows: Rows) -> list[IntArray]:

@@ -15,7 +15,7 @@ from surveymiss.survey._integration.sample.outcome_summary import OutcomeSummary
 from surveymiss.survey._integration.sample.rows import Rows
 
 # At this strength, hardly a row but the most extreme has any weight.
-_STRONGEST = 5
+STRONGEST = 5
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class OutcomeTilt:
             )
         else:
             made = cls(float(tilt), outcome.mean)
-        if made.strength(outcome) > _STRONGEST:
+        if made.strength(outcome) > STRONGEST:
             raise DataError(
                 f"tilt={tilt!r} is so strong that a few rows would carry the estimate. A tilt is for each unit of "
                 f"{outcome.name!r}: one of {0.5 / (outcome.sd or 1):.2g} changes the odds by 65% for each SD."

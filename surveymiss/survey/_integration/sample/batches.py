@@ -4,6 +4,7 @@ An estimator sees only `fold`: summarise each batch, and merge the summaries. Da
 unless their model matrix would be too large.
 """
 
+import contextvars
 import functools
 from abc import ABC, abstractmethod
 from collections import deque
@@ -86,7 +87,8 @@ class _InTurn(_Deferred):
                 item = _apply(self.steps[:1], Table(frame, WHAT))
                 if len(waiting) == _THREADS:
                     total = _merge_all(merge, total, waiting.popleft().result())
-                waiting.append(pool.submit(_apply, (*self.steps[1:], function), item))
+                # A thread does not inherit NumPy's rules for overflow.
+                waiting.append(pool.submit(contextvars.copy_context().run, _apply, (*self.steps[1:], function), item))
             total = _merge_all(merge, total, *(task.result() for task in waiting))
         return cast(Summary, _some(total))
 
@@ -142,7 +144,7 @@ class Distributed(_Deferred):
 
 def _fingerprints(watched: Sequence[tuple[str, ...]], frame: Frame) -> list[Fingerprint]:
     """Each watched set is the frame's first few columns."""
-    by_position = getattr(frame, "iloc", frame)
+    by_position: Any = getattr(frame, "iloc", frame)
     return [Fingerprint.of(by_position[:, : len(columns)]) for columns in watched]
 
 

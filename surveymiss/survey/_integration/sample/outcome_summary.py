@@ -8,8 +8,6 @@ import numpy as np
 
 from surveymiss._core.errors import DataError, suggestion
 from surveymiss._core.types import FloatArray
-from surveymiss.survey._integration.sample.batches import Batches
-from surveymiss.survey._integration.sample.rows import Rows
 
 FEW_VALUES = 200
 # Where two rows tie this often, an outcome is a count or a scale, and smearing it moves a CDF by 2.5 points.
@@ -31,37 +29,44 @@ class OutcomeSummary:
     counts: Counter[float] | None
 
     @classmethod
-    def of(cls, sample: Batches[Rows], name: str, levels: tuple[Any, ...] | None) -> "OutcomeSummary":
-        most = FEW_VALUES if levels is None else len(levels)
+    def of(cls, name: str, y: FloatArray) -> "OutcomeSummary":
+        """Of one batch of numbers."""
+        # A glance at the first rows settles both questions for a measurement.
+        first, counts = y[: 2 * FEW_VALUES], None
+        whole = bool((first == first.round()).all() and (y == y.round()).all())
+        if len(np.unique(first)) <= FEW_VALUES:
+            values, sizes = np.unique(y, return_counts=True)
+            if len(values) <= FEW_VALUES:
+                counts = Counter(dict(zip(values.tolist(), sizes.tolist(), strict=True)))
+        return cls(name, None, len(y), y.mean(), y.var(), float(y.min()), float(y.max()), whole, counts)
 
-        def summarise(rows: Rows) -> OutcomeSummary:
-            # A glance at the first rows settles both questions for a measurement.
-            y, first = rows.y, rows.y[: 2 * most]
-            whole = bool((first == first.round()).all() and (y == y.round()).all())
-            counts = None
-            if len(np.unique(first)) <= most:
-                values, sizes = np.unique(y, return_counts=True)
-                counts = (
-                    Counter(dict(zip(values.tolist(), sizes.tolist(), strict=True))) if len(values) <= most else None
-                )
-            return cls(name, levels, len(y), y.mean(), y.var(), float(y.min()), float(y.max()), whole, counts)
+    @classmethod
+    def of_levels(cls, name: str, levels: tuple[Any, ...], rows: Counter[Any]) -> "OutcomeSummary":
+        codes, sizes = np.arange(len(levels), dtype=float), [rows[level] for level in levels]
+        mean = float(np.average(codes, weights=sizes))
+        variance = float(np.average((codes - mean) ** 2, weights=sizes))
+        counts = Counter(dict(zip(codes.tolist(), sizes, strict=True)))
+        return cls(name, levels, sum(sizes), mean, variance, 0.0, float(codes[-1]), True, counts)
 
-        def merge(a: OutcomeSummary, b: OutcomeSummary) -> OutcomeSummary:
-            counts = None if a.counts is None or b.counts is None else a.counts + b.counts
-            share, gap = b.size / (a.size + b.size), b.mean - a.mean
-            return cls(
-                name,
-                levels,
-                size=a.size + b.size,
-                mean=a.mean + share * gap,
-                variance=(1 - share) * a.variance + share * b.variance + share * (1 - share) * gap**2,
-                low=min(a.low, b.low),
-                high=max(a.high, b.high),
-                whole=a.whole and b.whole,
-                counts=counts if counts is not None and len(counts) <= most else None,
-            )
+    def merge(self, other: "OutcomeSummary") -> "OutcomeSummary":
+        counts = None if self.counts is None or other.counts is None else self.counts + other.counts
+        share, gap = other.size / (self.size + other.size), other.mean - self.mean
+        return OutcomeSummary(
+            self.name,
+            None,
+            size=self.size + other.size,
+            mean=self.mean + share * gap,
+            variance=(1 - share) * self.variance + share * other.variance + share * (1 - share) * gap**2,
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
+            whole=self.whole and other.whole,
+            counts=counts if counts is not None and len(counts) <= FEW_VALUES else None,
+        )
 
-        return sample.fold(summarise, merge)
+    @property
+    def is_indicator(self) -> bool:
+        """Whether its mean is a share."""
+        return self.whole and (self.low, self.high) == (0, 1)
 
     @property
     def sd(self) -> float:

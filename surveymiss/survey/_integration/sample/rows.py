@@ -1,7 +1,7 @@
 """Rows of either sample as arrays: what every model and estimator works on."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from surveymiss._core.errors import DataError
 from surveymiss._core.formulas import Terms, level_codes
 from surveymiss._core.frames import Table
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
+from surveymiss._models import basis
+from surveymiss.survey._integration.sample.gaps import Gaps
 
 # Blocks of this many numbers stay in the processor's cache.
 _BLOCK_CELLS = 2**17
@@ -22,8 +24,8 @@ class Rows:
     """What a fit does not use has no columns. The survey's rows have no outcome.
 
     `x`, `z` and `s` are the columns of the outcome, selection and scale models. `covariates` are the data's own
-    columns, a category as its code. `frequency` is how many rows each stands for, in a subsample or a replicate.
-    `weights` are the fitted ones, once there are any.
+    columns, a category as its code. `frequency` is a base weight with a mean of 1, or how many rows each stands for
+    in a subsample or a replicate. `weights` are the fitted ones, with the frequency in them, once there are any.
     """
 
     y: FloatArray
@@ -39,6 +41,18 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def counts(self) -> FloatArray:
+        return np.ones(len(self)) if self.frequency is None else self.frequency
+
+    @property
+    def for_basis(self) -> basis.Covariates:
+        return basis.Covariates(self.z[:, 1:], self.covariates)
+
+    def weighted(self, values: FloatArray) -> FloatArray:
+        """Values, or rows of them, times the frequency."""
+        return values if self.frequency is None else (values.T * self.frequency).T
 
     def take(self, rows: IntArray | slice) -> "Rows":
         def part(array: Any) -> Any:
@@ -85,6 +99,8 @@ class Encoder:
     """Turns any batch of the sample into Rows. A categorical `outcome` is its column's name and its levels.
 
     `balanced` has the covariates that are kept as they are, each with its levels, or None for a number.
+    `stand_ins` has a legal value of each column whose gaps are kept. `fold` and `frequency` are those of the one
+    batch of a sample in memory.
     """
 
     columns: tuple[str, ...]
@@ -95,22 +111,42 @@ class Encoder:
     known_scale: str | None
     balanced: dict[str, tuple[Any, ...] | None]
     omits: bool
+    gaps: Gaps
+    stand_ins: Mapping[str, Any]
     fold: IntArray | None = None
+    frequency: FloatArray | None = None
 
     @property
     def width(self) -> int:
         return sum(len(part.shift) for part in (self.x, self.z, self.s) if part is not None) + len(self.balanced)
 
     def complete(self, table: Table) -> BoolArray:
-        return np.asarray(~np.logical_or.reduce([table.is_missing(name) for name in self.columns]))
+        needed = [name for name in self.columns if name not in self.gaps.kept]
+        return np.asarray(~np.logical_or.reduce([self.gaps.column(table, name).isna() for name in needed]))
 
     def sample_rows(self, table: Table, keys: Mapping[str, Any] | None = None) -> Rows:
         """`keys` are those of the groups that rows are assigned to; a row in none of them gets -1."""
         frame = table.to_pandas(list(dict.fromkeys([*self.columns, *(keys or ())])))
-        if self.omits:
-            frame = frame[self.complete(table)]
         domain = domain_codes(frame, keys) if keys else None
-        return self.rows(frame, self.outcomes(frame), domain, self.fold)
+        for name in self.gaps.unknown:
+            frame[name] = self.gaps.column(table, name)
+        if self.omits:
+            complete = self.complete(table)
+            frame, domain = frame[complete], None if domain is None else domain[complete]
+        is_gap = {name: frame[name].isna().to_numpy() for name in self.stand_ins}
+        if is_gap:
+            frame = frame.assign(**{name: _filled(frame[name], value) for name, value in self.stand_ins.items()})
+        rows = self.rows(frame, self.outcomes(frame), domain, self.fold)
+        self._mark_gaps(rows, is_gap)
+        return replace(rows, frequency=self.frequency)
+
+    def _mark_gaps(self, rows: Rows, is_gap: Mapping[str, BoolArray]) -> None:
+        """The basis fills whatever is NaN."""
+        for name, where in is_gap.items():
+            assert self.z is not None
+            reads_it = np.array([name in sources for sources in self.z.terms.sources])
+            rows.z[np.ix_(where, reads_it)] = np.nan
+            rows.covariates[where, list(self.balanced).index(name)] = np.nan
 
     def outcomes(self, frame: pd.DataFrame) -> FloatArray:
         if isinstance(self.outcome, Terms):
@@ -135,6 +171,13 @@ class Encoder:
             column = frame[name]
             covariates[:, index] = to_numbers(column, name) if levels is None else level_codes(column, levels, name)
         return Rows(y, x, z, empty if self.s is None else self.s.matrix(frame), covariates, scale, domain, fold)
+
+
+def _filled(column: pd.Series, value: Any) -> pd.Series:
+    if not column.hasnans:
+        return column
+    # A batch's own type may have no room for a value from another.
+    return column.astype(object).where(column.notna(), value).infer_objects()
 
 
 def domain_codes(frame: pd.DataFrame, keys: Mapping[str, Any]) -> IntArray:
