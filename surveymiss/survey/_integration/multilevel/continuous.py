@@ -12,15 +12,13 @@ import scipy
 
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._models.random_effects.design import MixedDesign
-from surveymiss._models.random_effects.fit import MixedFit, Posterior, fit_mixed
+from surveymiss._models.random_effects.fit import Posterior
 from surveymiss.survey._integration.multilevel.cells import Cells
 from surveymiss.survey._integration.multilevel.measures import Measure
+from surveymiss.survey._integration.multilevel.regressions import Gradient, Regressions
 from surveymiss.survey._integration.multilevel.scores import Scores, Warps
 
 _NODES = scipy.special.ndtri((np.arange(2**12) + 0.5) / 2**12)
-_MOST_ROUNDS = 30
-# No cell's variance is taken to be less than this share of the outcome's.
-_LEAST_VARIANCE = 1e-8
 # The grid of predictors and of log variances on which a unit's mean and variance are tabulated.
 _PREDICTORS, _LOG_VARIANCES = np.linspace(-8, 8, 401), np.linspace(-8, 2, 41)
 
@@ -34,6 +32,7 @@ class ContinuousModel:
     is_transformed: bool
     scale: Scores
     location: Posterior
+    gradient: Gradient | None
     log_variance: Posterior
     errors: Scores
     warps: Warps
@@ -43,12 +42,14 @@ class ContinuousModel:
         cls, cells: Cells, y: FloatArray, is_transformed: bool, draws: int, rng: np.random.Generator
     ) -> "ContinuousModel":
         scale = (Scores.normal if is_transformed else Scores.linear)(y, cells.counts)
-        regression, size = _Regression(cells, scale.of(y)), cells.counts.sum()
+        regression, size = Regressions(cells, scale.of(y)), cells.counts.sum()
         location, variance = regression.with_one_variance()
+        gradient = None
         if is_transformed:
             spread = regression.spread(location, variance)
-            location = regression.location(np.exp(spread.predictor + spread.variance / 2))
-            spread = regression.spread(location, np.exp(spread.predictor + spread.variance / 2))
+            variance = np.exp(spread.predictor + spread.variance / 2)
+            gradient, location = regression.gradient(regression.location(variance, location), variance, draws, rng)
+            spread = regression.spread(location, variance)
             variance, log_variance = np.exp(spread.predictor + spread.variance / 2), spread.posterior(draws, rng)
         else:
             df = regression.squares(location, variance)[1].sum()
@@ -59,7 +60,7 @@ class ContinuousModel:
         values = np.unique(y)
         steps = values if len(values) <= size / 2 else None
         posterior, warps = location.posterior(draws, rng), Warps.draw(size, draws, rng)
-        return cls(y, steps, is_transformed, scale, posterior, log_variance, errors, warps)
+        return cls(y, steps, is_transformed, scale, posterior, gradient, log_variance, errors, warps)
 
     @property
     def title(self) -> str:
@@ -67,8 +68,10 @@ class ContinuousModel:
 
     def parameters(self, design: MixedDesign, draws: slice) -> tuple[FloatArray, FloatArray]:
         """Cells × draws of the predictor and of the log variance."""
-        location, log_variance = self.location.coefficients, self.log_variance.coefficients
-        return design.predictor(location[:, draws]), design.predictor(log_variance[:, draws])
+        predictor = design.predictor(self.location.coefficients[:, draws])
+        if self.gradient is not None:
+            predictor += self.gradient.shift(design, draws)
+        return predictor, design.predictor(self.log_variance.coefficients[:, draws])
 
     def chance_below(self, scores: FloatArray, predictor: FloatArray, sd: FloatArray) -> FloatArray:
         return np.asarray(scipy.special.ndtr(self.errors.of((scores - predictor) / sd)))
@@ -159,48 +162,3 @@ def _place(values: FloatArray, grid: FloatArray) -> tuple[IntArray, FloatArray]:
 def _standardised(errors: Scores) -> Scores:
     pool = np.interp(_NODES, errors.scores, errors.values)
     return Scores((errors.values - pool.mean()) / pool.std(), errors.scores)
-
-
-class _Regression:
-    """The scores' sums in the sample's cells, and the two regressions that are fitted in turn."""
-
-    def __init__(self, cells: Cells, scores: FloatArray) -> None:
-        own, self._cell = np.unique(cells.of_sample, return_inverse=True)
-        self._design, self._scores, self._counts = cells.design.take(own), scores, cells.counts
-        self._rows = cells.sums()[own]
-        self._means = cells.sums(scores)[own] / self._rows
-        self._within = cells.sums((scores - self._means[self._cell]) ** 2)[own]
-
-    def location(self, variance: FloatArray, start: MixedFit | None = None) -> MixedFit:
-        return fit_mixed(self._design, "linear", self._means, self._rows / variance, start=start)
-
-    def squares(self, location: MixedFit, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each cell's sum of squared residuals, and its rows less their leverage."""
-        squares = self._within + self._rows * (self._means - location.predictor) ** 2
-        return squares, self._rows * self._free_share(location, variance)
-
-    def _free_share(self, location: MixedFit, variance: FloatArray) -> FloatArray:
-        return np.asarray(np.maximum(1 - location.variance / variance, 1e-6))
-
-    def residuals(self, location: MixedFit, variance: FloatArray) -> FloatArray:
-        """Each distinct row's, studentised."""
-        sd = np.sqrt(variance * self._free_share(location, variance))
-        return np.asarray((self._scores - location.predictor[self._cell]) / sd[self._cell])
-
-    def with_one_variance(self) -> tuple[MixedFit, FloatArray]:
-        variance, location = np.full(len(self._rows), 0.5), None
-        for _ in range(_MOST_ROUNDS):
-            location, used = self.location(variance, location), variance
-            squares, df = self.squares(location, variance)
-            variance = np.full(len(variance), max(squares.sum() / df.sum(), _LEAST_VARIANCE))
-            if abs(np.log(variance[0] / used[0])) < 2e-3:
-                break
-        assert location is not None
-        return location, used
-
-    def spread(self, location: MixedFit, variance: FloatArray) -> MixedFit:
-        """A gamma regression of the squared residuals, whose dispersion is their kurtosis less 1."""
-        residuals, (squares, df) = self.residuals(location, variance), self.squares(location, variance)
-        second, fourth = (np.average(residuals**power, weights=self._counts) for power in (2, 4))
-        dispersion = max(fourth / second**2 - 1, 2.0)
-        return fit_mixed(self._design, "gamma", np.maximum(squares / df, _LEAST_VARIANCE), df / dispersion)

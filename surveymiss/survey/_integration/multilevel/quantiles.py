@@ -24,6 +24,8 @@ from surveymiss.survey._integration.multilevel.reference_error import reference_
 _MOST_UNITS_SIMULATED = 2_000
 # Before a CDF is inverted, cells are pooled into this many classes of predictor and of variance.
 _CLASSES = (24, 3)
+# Enough for a rough average.
+_FEW_DRAWS = 16
 
 
 def quantile_draws(
@@ -106,8 +108,8 @@ class _Mixture:
         model, group = self._model, self._group
         own = np.flatnonzero(group.unknown)
         design, units = self._cells.design.take(group.cells[own]), group.unknown[own]
-        parts = (model.location, model.log_variance)
-        cuts = [_cut(design.predictor(p.coefficients.mean(axis=1)), n) for p, n in zip(parts, _CLASSES, strict=True)]
+        typical = model.parameters(design, slice(0, _FEW_DRAWS))
+        cuts = [_cut(values.mean(axis=1), count) for values, count in zip(typical, _CLASSES, strict=True)]
         codes, distinct, _ = compact(cuts[0] * _CLASSES[1] + cuts[1], _CLASSES[0] * _CLASSES[1])
         shares = np.bincount(codes, np.abs(units))
         averages = indicators(codes, len(distinct), np.abs(units) / shares[codes]).T.tocsr()
@@ -128,7 +130,7 @@ class _Mixture:
         """The slope of the quantile function, by a difference over a quarter of a normal SD on each side."""
         centre = scipy.special.ndtri(probabilities)
         around = scipy.special.ndtr(np.concatenate([centre - 0.25, centre + 0.25]))
-        below, above = np.split(self._roots(around, 16).mean(axis=1), 2)
+        below, above = np.split(self._roots(around, _FEW_DRAWS).mean(axis=1), 2)
         return np.asarray((above - below) / 0.5 * np.sqrt(2 * np.pi) * np.exp(centre**2 / 2))
 
     def _roots(self, probabilities: FloatArray, draws: int) -> FloatArray:
