@@ -1,5 +1,7 @@
 """Draws of each group's quantiles: from a simulated population if it is small, and otherwise by inverting its CDF."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
@@ -26,6 +28,7 @@ _MOST_UNITS_SIMULATED = 2_000
 _CLASSES = (24, 3)
 # Enough for a rough average.
 _FEW_DRAWS = 16
+_MOST_STEPS, _TOLERANCE = 20, 1e-3
 
 
 def quantile_draws(
@@ -134,8 +137,6 @@ class _Mixture:
         return np.asarray((above - below) / 0.5 * np.sqrt(2 * np.pi) * np.exp(centre**2 / 2))
 
     def _roots(self, probabilities: FloatArray, draws: int) -> FloatArray:
-        from scipy.optimize.elementwise import find_root
-
         model, rows = self._model, self._group.known_rows
         order = np.argsort(model.y[rows])
         known = model.scale.of(model.y[rows][order])
@@ -146,18 +147,40 @@ class _Mixture:
             )
         shares, means, sds = self._classes(draws)
 
-        def gap(scores: FloatArray, target: FloatArray, draw: IntArray) -> FloatArray:
-            # On the probit scale a CDF is nearly straight, so few steps are needed.
-            below = np.tensordot(shares, model.chance_below(scores, means[:, draw], sds[:, draw]), 1)
+        def probit(scores: FloatArray) -> FloatArray:
+            # On this scale a CDF is nearly straight, so few steps are needed.
+            below = shares @ model.chance_below(scores[:, None, :], means, sds)
             below += reached[np.searchsorted(known, scores, side="right")]
-            return np.asarray(scipy.special.ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - target)
+            return np.asarray(scipy.special.ndtri(np.clip(below, 1e-15, 1 - 1e-15)))
 
-        targets = scipy.special.ndtri(probabilities)[:, None]
+        targets = scipy.special.ndtri(probabilities)
         reach = model.errors.back(np.array([min(targets.min(), 0) - 1, max(targets.max(), 0) + 1]))
         low = np.minimum((means + reach[0] * sds).min(axis=0), known.min(initial=np.inf) - 1e-6)
         high = np.maximum((means + reach[1] * sds).max(axis=0), known.max(initial=-np.inf))
-        tolerances = {"xatol": 1e-5, "fatol": 1e-4}
-        return np.asarray(find_root(gap, (low, high), args=(targets, np.arange(draws)), tolerances=tolerances).x)
+        return _solved(probit, targets, low, high)
+
+
+def _solved(
+    function: Callable[[FloatArray], FloatArray], targets: FloatArray, low: FloatArray, high: FloatArray
+) -> FloatArray:
+    """Targets × draws of where a rising function meets them: a coarse grid, and then the Illinois method.
+
+    SciPy's elementwise root finder spends most of its time on its own checks, once for each group.
+    """
+    grid = np.linspace(low, high, 7)
+    values = function(grid)
+    after = np.clip((values < targets[:, None, None]).sum(axis=1), 1, len(grid) - 1)
+    old, new = (np.take_along_axis(grid, ends, 0) for ends in (after - 1, after))
+    old_gap, new_gap = (np.take_along_axis(values, ends, 0) - targets[:, None] for ends in (after - 1, after))
+    for _ in range(_MOST_STEPS):
+        point = new - new_gap * (new - old) / np.where(new_gap != old_gap, new_gap - old_gap, np.inf)
+        if np.minimum(np.abs(new_gap), np.abs(new - old)).max() < _TOLERANCE:
+            break
+        gap = function(point) - targets[:, None]
+        has_crossed = gap * new_gap < 0
+        old, old_gap = np.where(has_crossed, new, old), np.where(has_crossed, new_gap, old_gap / 2)
+        new, new_gap = point, gap
+    return np.asarray(point)
 
 
 def _cut(values: FloatArray, count: int) -> IntArray:
