@@ -6,6 +6,7 @@ alarms     how often the check warns on simulated data, when the fit is near the
 coverage   the spline's 95% bands, with missing times, delayed entry and a survey
 others     the same with heaps, imputations, covariates and missing indicators; and the series' bands
 summaries  the 95% intervals of medians and restricted means, and of their differences
+rules      the spline's limits with and without each of our two own rules for them
 plots      each estimator's plots of the thirty, in the folder output
 """
 
@@ -14,6 +15,7 @@ import itertools
 import warnings
 import zlib
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -234,6 +236,50 @@ def summaries(repetitions: int, jobs: int) -> None:
     show(f"Coverage of 95% intervals, by rows in an arm; {5 * repetitions} repetitions", pd.DataFrame(table).T, 1)
 
 
+def _with_and_without(rule: str, stand_in, band, truth) -> dict[str, float]:
+    """`band()` gives limits. A rule is taken out by putting `stand_in` in its place."""
+    ours = band()
+    with mock.patch(f"surveymiss.survival._spline.bands.{rule}", stand_in):
+        bare = band()
+    found = {"width ratio": np.nanmean(ours.upper - ours.lower) / np.nanmean(bare.upper - bare.lower)}
+    for name, result in (("with", ours), ("without", bare)):
+        found |= {f"pointwise, {name}": 100 * hits(result, truth).mean()}
+        found |= {f"simultaneous, {name}": 100 * hits(result, truth).all()}
+    return found
+
+
+def floor_once(seed: int) -> dict[str, float]:
+    name, size = KNOWN[seed % 5], (200, 1000)[seed % 2]
+    lifetime, data = LIFETIMES[name][0], clustered(name, size, generator(seed, "floor"))
+    time = lifetime.ppf(np.linspace(0.05, 0.9, 12))
+    band = functools.partial(
+        survival.hazard(data, **COLUMNS).band, time, of="hazard", simultaneous=True, bootstrap=100, rng=seed
+    )
+    return _with_and_without("_to_mean_design_effect", lambda *_: 1, band, lifetime.pdf(time) / lifetime.sf(time))
+
+
+def distance_once(name: str, seed: int) -> dict[str, float]:
+    rng = generator(seed, "distance", name)
+    if name in LIFETIMES:
+        time = LIFETIMES[name][0].ppf(LANDMARKS)
+        frame, alive = sample(name, 200, rng), LIFETIMES[name][0].sf(time)
+    else:
+        population, time, alive, _ = _population(name)
+        frame = population.sample(round(80 / population["d"].mean()), replace=True, random_state=rng)
+    band = functools.partial(survival.hazard(frame, **COLUMNS).band, time, of="sf")
+    return _with_and_without("_gap_from_kaplan_meier", lambda *given: 0 * given[-1], band, alive)
+
+
+def rules(repetitions: int, jobs: int) -> None:
+    floor = pd.DataFrame(repeat(floor_once, 3 * repetitions, jobs)).mean().filter(regex="width|simultaneous")
+    show("The floor under a survey's simultaneous SEs", floor.to_frame().T)
+    table = {
+        name: pd.DataFrame(repeat(functools.partial(distance_once, name), 3 * repetitions, jobs)).mean()
+        for name in ("dd", "mgus2", "Weibull")
+    }
+    show("The distance from Kaplan–Meier, in limits for survival", pd.DataFrame(table).T.filter(regex="width|point"))
+
+
 def plots(repetitions: int, jobs: int) -> None:
     import matplotlib.pyplot as plt
 
@@ -247,7 +293,7 @@ def plots(repetitions: int, jobs: int) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, 100, [real, resampled, alarms, coverage, others, summaries, plots])
+    run_parts(__doc__, 100, [real, resampled, alarms, coverage, others, summaries, rules, plots])
 
 
 if __name__ == "__main__":
