@@ -58,7 +58,9 @@ def cox_sample(n: int, rng: np.random.Generator, skewed: bool = False) -> pd.Dat
 
 def delete_covariate(frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     """About 41% of x, given z and the status."""
-    return frame.assign(x=frame["x"].mask(rng.random(len(frame)) < special.expit(-1 + 0.7 * frame.z + 0.8 * frame.died)))
+    return frame.assign(
+        x=frame["x"].mask(rng.random(len(frame)) < special.expit(-1 + 0.7 * frame.z + 0.8 * frame.died))
+    )
 
 
 def wages() -> pd.DataFrame:

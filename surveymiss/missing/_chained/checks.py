@@ -6,7 +6,7 @@ import numpy as np
 
 from surveymiss._core.errors import counted, listed
 from surveymiss._core.types import FloatArray
-from surveymiss._inference.imputation_checks import unconverged
+from surveymiss._inference.convergence import unconverged
 from surveymiss.missing._chained.chain import Outcome
 from surveymiss.missing._chained.plan import Plan
 from surveymiss.missing._chained.problem import Problem

@@ -31,11 +31,11 @@ def draw_linear(
     width = len(moments) - 1
     penalties = np.zeros(width)
     penalties[1:] = ridge
-    factor = np.linalg.cholesky(moments[:-1, :-1] + np.diag(penalties))
-    solve = scipy.linalg.lapack.dtrtrs
-    projection = solve(factor, moments[-1, :-1], lower=1)[0]
-    fitted, noise = solve(factor, np.array([projection, rng.standard_normal(width)]).T, lower=1, trans=1)[0].T
-    squares = max(moments[-1, -1] - projection @ projection - penalties @ fitted**2, 0)
+    precision, cross = moments[:-1, :-1] + np.diag(penalties), moments[-1, :-1]
+    # SciPy's triangular solver would do, but it has threads of its own, which fight NumPy's in a loop like ours.
+    errors = np.linalg.cholesky(precision) @ rng.standard_normal(width)
+    fitted, noise = np.linalg.solve(precision, np.array([cross, errors]).T).T
+    squares = max(moments[-1, -1] - cross @ fitted - penalties @ fitted**2, 0)
     sd = math.sqrt(squares / rng.chisquare(max(size - width, size / 2, 1)))
     return LinearDraw(fitted, fitted + sd * noise, sd)
 

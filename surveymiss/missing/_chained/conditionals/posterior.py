@@ -1,7 +1,6 @@
 """Draws of a likelihood's coefficients, from the normal approximation to their posterior."""
 
 import numpy as np
-import scipy
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.types import FloatArray
@@ -42,10 +41,10 @@ class Posterior:
             return start
         for first in [self._mode, start] if len(self._mode) == len(start) else [start]:
             found = minimise(penalised, first, size, _LAST_STEP / size)
-            factor, failure = scipy.linalg.lapack.dpotrf(found.curvature)
-            if found.converged and not failure:
+            if found.converged:
                 self._mode = found.point
-                return np.asarray(found.point + scipy.linalg.lapack.dtrtrs(factor, rng.standard_normal(len(start)))[0])
+                errors = np.linalg.cholesky(found.curvature) @ rng.standard_normal(len(start))
+                return np.asarray(found.point + found.inverse_curvature @ errors)
         raise DataError(
             "Its model did not converge. Look for extreme values, or give it other predictors= or methods=."
         )
