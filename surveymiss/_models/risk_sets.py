@@ -9,18 +9,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from surveymiss._core.columns import compact
 from surveymiss._core.linear import indicators
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
 
-# These two choose between ways to the same result: so many values show whether hashing will beat sorting, and
-# beyond so many strata a loop over them is slow.
+# These two choose between ways to the same result: so many values show whether counting or hashing will beat
+# sorting, and beyond so many strata a loop over them is slow.
 _PROBED_VALUES, _MOST_LOOPED_STRATA = 20_000, 500
 
 
 def distinct(values: NDArray[Any]) -> tuple[NDArray[Any], IntArray]:
     """The distinct values in order, and each value's place among them. No value may be NaN."""
-    probe = values[:: max(len(values) // _PROBED_VALUES, 1)]
-    if len(values) > _PROBED_VALUES and len(pd.unique(probe)) < 0.8 * len(probe):
+    if len(values) <= _PROBED_VALUES:
+        return np.unique(values, return_inverse=True)
+    probe = values[:: len(values) // _PROBED_VALUES]
+    if (probe == probe.round()).all() and 0 <= values.min() <= values.max() < len(values):
+        whole = values.astype(np.intp)
+        if (whole == values).all():
+            places, levels, _ = compact(whole, int(whole.max()) + 1)
+            return levels.astype(values.dtype), places
+    if len(pd.unique(probe)) < 0.8 * len(probe):
         places, levels = pd.factorize(values, sort=True)
         return levels, places
     return np.unique(values, return_inverse=True)

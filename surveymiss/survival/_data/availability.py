@@ -1,14 +1,16 @@
 """The chance that a row has its time, whose inverse weights the rows that do."""
 
 import math
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 import scipy
 
 from surveymiss._core.errors import DataError, counted, refuse_rows, warn
-from surveymiss._core.linear import independent_columns, triangular_factor
+from surveymiss._core.linear import independent_columns, symmetric_inverse, triangular_factor
 from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss._models.families import GeneralizedLinear
 from surveymiss._models.solver import minimise
 from surveymiss.survival._data.lifetimes import Cohort, Lifetimes
 from surveymiss.survival._data.masses import Censoring, availability_by_event, event_probabilities
@@ -25,12 +27,12 @@ def choose_missingness(cohort: Cohort, asked: str) -> Missingness:
         for part in cohort.parts:
             _doubt_mcar(part)
         return "mcar"
+    untimed = sum(np.count_nonzero(~part.timed) for part in cohort.parts)
+    if not untimed:
+        return "mar" if asked == "mar" else "complete"
     blank = np.zeros(len(cohort.time), dtype=bool)
     for part in cohort.parts:
         blank[part.rows] = part.blank
-    untimed = sum(int((~part.timed).sum()) for part in cohort.parts)
-    if not untimed:
-        return "mar" if asked == "mar" else "complete"
     if untimed > blank.sum() or cohort.parts[0].covariates is not None:
         return "mar"
     if asked == "mar":
@@ -70,27 +72,49 @@ def chances(
     if part.covariates is None:
         by_event = availability_by_event(available, everyone, len(part), censoring)
         return np.asarray(by_event[:, None] * (weights[filled].sum() / weights.sum()))
-    by_event = np.array([_logistic(part.covariates, timed, each) for each in split])
-    return np.asarray(by_event * _logistic(part.covariates, filled, weights))
+    by_event = np.array([Chance(part.covariates, timed, each).fitted for each in split])
+    return np.asarray(by_event * Chance(part.covariates, filled, weights).fitted)
 
 
-def _logistic(covariates: FloatArray, outcome: BoolArray, weights: FloatArray) -> FloatArray:
-    """Every row's fitted chance of `outcome`, from the rows with weight. It tends to 0 or 1 where they separate."""
-    used = weights > 0
-    if outcome[used].all():
-        return np.ones(len(outcome))
-    matrix = np.column_stack([np.ones(len(outcome)), covariates])
-    matrix = matrix[:, independent_columns(triangular_factor(matrix[used]))]
-    x, y, w = matrix[used], outcome[used], weights[used]
+class Chance:
+    """The fitted chance of an `outcome`, from the rows with weight; 1 in the others.
 
-    def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        eta = x @ beta
-        p = scipy.special.expit(eta)
-        loss = float(w @ (np.logaddexp(0, eta) - y * eta))
-        return loss, (w * (p - y)) @ x, (x.T * (w * p * (1 - p))) @ x
+    With covariates it is logistic, and tends to 0 or 1 where they separate.
+    """
 
-    fitted = scipy.special.expit(matrix @ minimise(objective, np.zeros(x.shape[1]), w.sum()).point)
-    return np.where(used, fitted, 1.0)
+    def __init__(self, covariates: FloatArray | None, outcome: BoolArray, weights: FloatArray) -> None:
+        self._weights, self._outcome, self._used = weights, outcome, weights != 0
+        self._matrix: FloatArray | None = None
+        used = self._used
+        self.fitted = np.ones(len(outcome))
+        if outcome[used].all():
+            return
+        if not outcome[used].any():
+            raise DataError("Every event, or every censored row, lacks its time.")
+        if covariates is None:
+            self._matrix = np.ones((int(used.sum()), 1))
+            self.fitted[used] = weights @ outcome / weights.sum()
+            return
+        matrix = np.column_stack([np.ones(len(outcome)), covariates])[used]
+        self._matrix = matrix = matrix[:, independent_columns(triangular_factor(matrix))]
+        model = GeneralizedLinear("logistic", matrix, outcome[used].astype(float))
+        found = minimise(partial(model.objective, weights[used]), np.zeros(matrix.shape[1]), weights.sum())
+        self.fitted[used] = scipy.special.expit(matrix @ found.point)
+
+    @cached_property
+    def _inverse_information(self) -> FloatArray:
+        assert self._matrix is not None
+        working_weights = (self._weights * self.fitted * (1 - self.fitted))[self._used]
+        return symmetric_inverse((self._matrix.T * working_weights) @ self._matrix)
+
+    def influence(self, effects: FloatArray) -> FloatArray:
+        """Each row's influence, through this fit, on a statistic that moves by `effects` with log `fitted`."""
+        influence = np.zeros(len(effects))
+        if self._matrix is not None:
+            slope = (effects * (1 - self.fitted))[self._used] @ self._matrix
+            residuals = (self._outcome - self.fitted)[self._used]
+            influence[self._used] = residuals * (self._matrix @ (self._inverse_information @ slope))
+        return influence
 
 
 def check_overlap(part: Lifetimes) -> list[str]:

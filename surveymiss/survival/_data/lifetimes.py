@@ -12,6 +12,7 @@ from surveymiss._core.errors import DataError
 from surveymiss._core.groups import Groups
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss._inference.resampling import Replicates, Resampler, RowResampler, Sample, resample
+from surveymiss.survival._data.status import UNKNOWN_STATUS
 
 OfWeights = Callable[[FloatArray], FloatArray]
 
@@ -37,7 +38,8 @@ class Lifetimes:
     """One group's rows, sorted by their values so that no result depends on the order of the frame.
 
     `time` and `died` are NaN where missing, and the rows with a time come first. A row is at risk after its `entry`,
-    up to and including its time. `covariates` are those on which having a time may depend.
+    up to and including its time. `covariates` are those on which having a time may depend. `status` has the
+    codes of `status.py`, where there is more to tell than `died` does.
     """
 
     rows: IntArray
@@ -47,6 +49,7 @@ class Lifetimes:
     where: str = ""
     entry: FloatArray | None = None
     covariates: FloatArray | None = None
+    status: IntArray | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -55,15 +58,33 @@ class Lifetimes:
     def timed(self) -> BoolArray:
         return ~np.isnan(self.time)
 
+    @cached_property
+    def codes(self) -> IntArray:
+        """Each row's status."""
+        if self.status is not None:
+            return self.status
+        codes = (self.died == 1).astype(np.intp)
+        codes[np.isnan(self.died)] = UNKNOWN_STATUS
+        return codes
+
+    @property
+    def has_status(self) -> BoolArray:
+        return ~np.isnan(self.died) if self.status is None else self.status != UNKNOWN_STATUS
+
     @property
     def blank(self) -> BoolArray:
         """The rows with neither a time nor an indicator."""
-        return ~self.timed & np.isnan(self.died)
+        return ~self.timed & ~self.has_status
 
     @property
     def unclassified(self) -> BoolArray:
         """The rows with a time but no indicator."""
-        return self.timed & np.isnan(self.died)
+        return self.timed & ~self.has_status
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        lacks_status = np.isnan(self.died) if self.status is None else self.status < 0
+        return bool(lacks_status.any() or not self.timed.all())
 
     @cached_property
     def follow_up(self) -> FollowUp:
@@ -89,22 +110,22 @@ class Lifetimes:
     @property
     def start(self) -> float:
         """The time that every lifetime is known to have reached: the first entry."""
-        entry = self.follow_up.entry
+        entry = None if self.entry is None else self.follow_up.entry
         return 0.0 if entry is None or not entry.size else float(entry.min())
 
     def rows_at_risk(self, time: FloatArray) -> IntArray:
+        if self.entry is None:
+            return np.asarray(np.count_nonzero(self.timed) - np.searchsorted(self.time, time))
         followed = self.follow_up
         left = np.searchsorted(self.time[followed.rows], time)
-        if followed.entry is None:
-            return np.asarray(len(followed.rows) - left)
         # The first entrants are counted at the start itself, where the table under a plot begins.
         after = np.where(time == self.start, np.nextafter(time, np.inf), time)
-        return np.asarray(np.searchsorted(np.sort(followed.entry), after) - left)
+        return np.asarray(np.searchsorted(np.sort(self.entry[followed.rows]), after) - left)
 
     def among(self, keep: BoolArray | IntArray) -> "Lifetimes":
         entry, covariates = (None if values is None else values[keep] for values in (self.entry, self.covariates))
         kept = self.rows[keep], self.time[keep], self.died[keep], self.weights[keep]
-        return Lifetimes(*kept, self.where, entry, covariates)
+        return Lifetimes(*kept, self.where, entry, covariates, None if self.status is None else self.status[keep])
 
 
 @dataclass(frozen=True)
@@ -112,6 +133,7 @@ class Cohort:
     """The whole frame: `parts` has the rows of positive weight in each of the groups.
 
     `time`, `died` and `entry` are as the frame has them; `start` is the user's. `remarks` say how it was read.
+    `causes` has the label of each cause of an event, where those are told apart.
     """
 
     sample: Sample
@@ -125,6 +147,7 @@ class Cohort:
     entry: FloatArray | None = None
     start: float | None = None
     remarks: tuple[str, ...] = ()
+    causes: tuple[Any, ...] = ()
 
     @property
     def time_label(self) -> str:

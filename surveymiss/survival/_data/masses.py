@@ -7,16 +7,12 @@ import math
 from typing import Literal
 
 import numpy as np
-import scipy
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.types import FloatArray
-from surveymiss._models.solver import minimise
+from surveymiss.survival._data.status_model import StatusModel
 
 Censoring = Literal["product_limit", "nelson_aalen"]
-
-# A light penalty on the steps between neighbouring knots keeps the fit finite where every row died.
-_STEP_PENALTY = 0.05
 
 
 def log_size(size: int) -> int:
@@ -60,30 +56,10 @@ def event_probabilities(
     unknown, known = timed & np.isnan(died), timed & ~np.isnan(died)
     if not unknown.any():
         return died
-    y, w = died[known], weights[known]
-    if not w.any():
+    if not weights[known].any():
         raise DataError("No row has both a time and an event indicator.")
-    if np.ptp(y[w > 0]) == 0:
-        return np.where(unknown, y[w > 0][0], died)
-    # The log odds are piecewise linear in the time's midrank, which sets a heap of equal times apart.
-    ordered = time[timed]
-    rank = (np.searchsorted(ordered, time) + np.searchsorted(ordered, time, side="right")) / (2 * len(ordered))
-    steps = math.ceil(2 * len(y) ** 0.2)
-    basis = np.maximum(0, 1 - np.abs(rank[:, None] * steps - np.arange(steps + 1)))
-    differences = np.diff(np.eye(steps + 1), axis=0)
-    if covariates is not None:
-        basis = np.hstack([basis, covariates])
-        differences = scipy.linalg.block_diag(differences, np.eye(covariates.shape[1]))
-    penalty, x, w = _STEP_PENALTY * differences.T @ differences, basis[known], w / w.mean()
-
-    def objective(beta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        eta = x @ beta
-        p = _expit(eta)
-        loss = w @ (np.logaddexp(0, eta) - y * eta) + beta @ penalty @ beta / 2
-        return loss, (w * (p - y)) @ x + penalty @ beta, (x.T * (w * p * (1 - p))) @ x + penalty
-
-    return np.where(unknown, _expit(basis @ minimise(objective, np.zeros(x.shape[1]), len(y)).point), died)
-
-
-def _expit(eta: FloatArray) -> FloatArray:
-    return np.asarray((1 + np.tanh(eta / 2)) / 2)
+    codes = np.where(unknown, -1, died)[timed].astype(np.intp)
+    model = StatusModel(time[timed], codes, None if covariates is None else covariates[timed])
+    filled = died.copy()
+    filled[unknown] = model.fit(weights[timed]).chances @ model.levels
+    return filled

@@ -5,46 +5,64 @@ import math
 import numpy as np
 
 from surveymiss._core.types import FloatArray, IntArray
+from surveymiss._models.risk_sets import distinct
 from surveymiss.survival._data.lifetimes import Lifetimes
 
 # As in R's survfit, times this close, relative to their mean, differ only by rounding.
 TIE_TOLERANCE = math.sqrt(np.finfo(float).eps)
 
 
-def tied(exits: FloatArray, entries: FloatArray | None) -> tuple[FloatArray, FloatArray | None, IntArray]:
+def ranked(exits: FloatArray, entries: FloatArray | None) -> tuple[FloatArray, FloatArray | None, IntArray]:
     """Times that differ only by rounding, as 41.3 − 40.1 and 66.3 − 65.1 do, each moved to the least of them.
 
-    The rows in order of their exits come last.
+    Third comes a rank for each exit, which tied exits share. Missing exits rank last.
     """
-    times = exits.copy() if entries is None else np.concatenate([exits, entries])
-    order = np.argsort(times)
-    ordered = times[order][: np.count_nonzero(~np.isnan(times))]
-    gaps = np.diff(ordered, prepend=-np.inf)
-    distinct = ordered[gaps > 0]
+    times = exits if entries is None else np.concatenate([exits, entries])
+    is_missing = np.isnan(times)
+    levels, ranks = distinct(times[~is_missing] if is_missing.any() else times)
     # One wild time would carry the mean with it, and tie all the others.
-    scale = min(distinct.mean(), 10 * distinct[len(distinct) // 2]) if distinct.size else 0
-    least = np.maximum.accumulate(np.where(gaps > TIE_TOLERANCE * scale, ordered, 0))
-    moved = np.flatnonzero(least < ordered)
-    times[order[moved]] = least[moved]
-    if entries is None:
-        return times, None, order
-    return times[: len(exits)], times[len(exits) :], order[order < len(exits)]
+    scale = min(levels.mean(), 10 * levels[len(levels) // 2]) if levels.size else 0
+    is_apart = np.diff(levels, prepend=-np.inf) > TIE_TOLERANCE * scale
+    if not is_apart.all():
+        levels, ranks = levels[is_apart], (np.cumsum(is_apart) - 1)[ranks]
+    if is_missing.any():
+        present, ranks = ranks, np.full(len(times), len(levels))
+        ranks[~is_missing] = present
+    if not is_apart.all():
+        times = np.append(levels, np.nan)[ranks]
+    return times[: len(exits)], None if entries is None else times[len(exits) :], ranks[: len(exits)]
 
 
-def in_order(whole: Lifetimes, by_time: IntArray) -> IntArray:
-    """The rows by time, indicator, weight, entry and covariates; and where all of those tie, by position."""
-    keys = [whole.weights] if np.ptp(whole.weights) else []
-    keys += [] if whole.entry is None else [whole.entry]
-    keys += [] if whole.covariates is None else list(whole.covariates.T)
-    time = np.nan_to_num(whole.time[by_time], nan=np.inf, copy=False)
-    is_new = np.append(True, time[1:] != time[:-1])
-    # Only the rows that share a time have still to be placed.
-    shared = np.flatnonzero(~(is_new & np.append(is_new[1:], True)))
-    rows = by_time[shared]
-    rank = 3 * np.cumsum(is_new[shared]) + np.nan_to_num(whole.died[rows], nan=2).astype(np.intp)
-    order = by_time.copy()
-    if keys:
-        order[shared] = rows[np.lexsort((rows, *(key[rows] for key in reversed(keys)), rank))]
-    else:  # packed into one integer, the keys sort several times faster
-        order[shared] = np.sort(rank * len(whole) + rows) % len(whole)
+def tied(exits: FloatArray, entries: FloatArray | None) -> tuple[FloatArray, FloatArray | None, IntArray]:
+    """As `ranked`, with the rows in order of their exits in place of the ranks."""
+    exits, entries, ranks = ranked(exits, entries)
+    return exits, entries, _stable_order(ranks)
+
+
+def in_order(whole: Lifetimes, ranks: IntArray, *, fully: bool) -> IntArray:
+    """The rows by time and indicator, and then by position.
+
+    Random draws must not depend on the order of the frame. So `fully` breaks ties by every other value first.
+    """
+    key = 3 * ranks
+    key += (whole.died == 1).view(np.int8) + 2 * np.isnan(whole.died).view(np.int8)
+    order = _stable_order(key)
+    if not fully:
+        return order
+    others = [whole.weights] if np.ptp(whole.weights) else []
+    others += [values for values in (whole.entry, whole.status) if values is not None]
+    others += [] if whole.covariates is None else list(whole.covariates.T)
+    if others:
+        is_new = np.diff(key[order], prepend=-1, append=-1) != 0
+        shared = np.flatnonzero(~(is_new[:-1] & is_new[1:]))
+        rows = order[shared]
+        order[shared] = rows[np.lexsort((*(values[rows] for values in reversed(others)), key[rows]))]
     return order
+
+
+def _stable_order(key: IntArray) -> IntArray:
+    """NumPy sorts 16-bit keys by radix. Wider ones sort fastest with the position packed into them."""
+    if key.max(initial=0) < 2**16:
+        return np.argsort(key.astype(np.uint16), kind="stable")
+    bits = len(key).bit_length()
+    return np.sort(key << bits | np.arange(len(key))) & (1 << bits) - 1

@@ -15,7 +15,8 @@ from surveymiss._core.options import as_names
 from surveymiss._core.types import BoolArray, FloatArray, Names
 from surveymiss._inference.resampling import Sample
 from surveymiss.survival._data.lifetimes import DAY, Cohort, Lifetimes, as_times
-from surveymiss.survival._data.ordering import in_order, tied
+from surveymiss.survival._data.ordering import in_order, ranked
+from surveymiss.survival._data.status import Coding, read_status
 
 
 def read_lifetimes(
@@ -28,7 +29,10 @@ def read_lifetimes(
     entry: str | None = None,
     start: Any = None,
     given: Names | None = None,
+    coding: Coding | None = None,
+    for_draws: bool = True,
 ) -> Cohort:
+    """`for_draws` orders tied rows by all their values, which takes time, and which only random draws need."""
     table, used = sample.table, sample.weights > 0
     columns = [time, event] if entry is None else [time, event, entry]
     table.require(*columns)
@@ -36,9 +40,10 @@ def read_lifetimes(
         raise DataError(f"time=, event= and entry= must be different columns, not {listed(columns)}.")
     is_duration = table.kind(time) == "duration"
     times = read_times(table, time)
-    died, remarks = _indicator(table, event, event_value)
+    status = read_status(table, event, event_value, coding or Coding(), used)
+    died, remarks = status.died, list(status.remarks)
     raw_entries = None if entry is None else _entries(table, entry, time, times, used)
-    exits, entries, by_time = tied(times, raw_entries)
+    exits, entries, ranks = ranked(times, raw_entries)
     if entry is not None and entries is not None:
         remarks += _check_entries(entries, exits, died, used, entry, time)
     if start is not None:
@@ -47,16 +52,19 @@ def read_lifetimes(
     covariates = None if given is None else _covariates(table, given, time, event, used)
 
     grouping = group_rows(table, as_names(groups, "groups"), among=used)
-    whole = Lifetimes(np.arange(len(table)), exits, died, sample.weights, "", entries, covariates)
-    order = in_order(whole, by_time)
-    parts = []
-    for index, places in enumerate(replace(grouping, codes=grouping.codes[order]).rows()):
-        where = f" where {grouping.label(index)}" if grouping.keys else ""
-        parts.append(replace(whole.among(order[places]), where=where))
-    sample = sample.with_gaps(np.isnan(times + died))
-    return Cohort(
-        sample, time, event, is_duration, times, died, grouping, tuple(parts), raw_entries, start, tuple(remarks)
+    whole = Lifetimes(np.arange(len(table)), exits, died, sample.weights, "", entries, covariates, status.codes)
+    order = in_order(whole, ranks, fully=for_draws)
+    if grouping.count == 1 and used.all():
+        members = [order]
+    else:
+        members = [order[places] for places in replace(grouping, codes=grouping.codes[order]).rows()]
+    parts = tuple(
+        replace(whole.among(rows), where=f" where {grouping.label(index)}" if grouping.keys else "")
+        for index, rows in enumerate(members)
     )
+    sample = sample.with_gaps(np.isnan(times) | np.isnan(died))
+    read = times, died, grouping, parts, raw_entries, start, tuple(remarks), status.causes
+    return Cohort(sample, time, event, is_duration, *read)
 
 
 def read_times(table: Table, name: str, remedy: str = "Correct those times, or make them missing.") -> FloatArray:
@@ -72,31 +80,6 @@ def _one_time(times: FloatArray, given: Any) -> float:
     if times.ndim or not 0 <= times < math.inf:
         raise DataError(f"start={given!r} must be one finite time, zero or more.")
     return float(times)
-
-
-def _indicator(table: Table, name: str, event_value: Any) -> tuple[FloatArray, list[str]]:
-    factor = table.factor(name)
-    levels = factor.levels.tolist()
-    if event_value is None:
-        if not all(level in (0, 1) for level in levels):
-            raise DataError(
-                f"Column {name!r} has the values {listed(levels)}, not 0 for censored and 1 for an event. "
-                "Say which one marks an event with event_value=."
-            )
-        events = [1]
-    else:
-        events = list(event_value) if pd.api.types.is_list_like(event_value) else [event_value]
-        if not events or not all(np.ndim(value) == 0 and value in levels for value in events):
-            raise DataError(f"event_value={event_value!r} is not among the values of {name!r}: {listed(levels)}.")
-    others = [level for level in levels if level not in events]
-    remarks = []
-    if len(others) > 1:
-        remarks.append(
-            f"Rows where {name!r} is any of {listed(others, 12)} are all taken as censored. If one of those is a "
-            "competing event, the hazard is cause-specific, and 1 − survival overstates the share who have the "
-            "event. If one means unknown, make it missing."
-        )
-    return np.array([level in events for level in levels] + [np.nan], dtype=float)[factor.codes], remarks
 
 
 def _entries(table: Table, entry: str, time: str, times: FloatArray, used: BoolArray) -> FloatArray:
@@ -124,18 +107,20 @@ def _check_entries(
     return [remark]
 
 
+def given_formula(table: Table, given: Names) -> str:
+    """The right side of a formula, from `given=`, which is a formula or some columns."""
+    if isinstance(given, str) and given.lstrip().startswith("~") and given not in table.names:
+        return split_formula(given)[1]
+    names = as_names(given, "given")
+    table.require(*names)
+    return " + ".join(f"`{name}`" for name in names) or "1"
+
+
 def _covariates(table: Table, given: Names, time: str, event: str, used: BoolArray) -> FloatArray | None:
     """The standardised columns of the model for having a time, less its intercept."""
-    if isinstance(given, str) and given.lstrip().startswith("~") and given not in table.names:
-        formula = split_formula(given)[1]
-        names = variables_of(formula)
-        table.require(*names)
-        frame = table.to_pandas(names)
-    else:
-        names = as_names(given, "given")
-        table.require(*names)
-        frame = table.to_pandas(names)
-        formula = " + ".join(f"`{name}`" for name in names)
+    formula = given_formula(table, given)
+    names = variables_of(formula)
+    table.require(*names)
     if time in names or event in names:
         raise DataError(
             f"given= cannot name {time!r} or {event!r}. Having a time may always depend on the indicator, and must "
@@ -146,7 +131,7 @@ def _covariates(table: Table, given: Names, time: str, event: str, used: BoolArr
     for name in names:
         remedy = "given= needs columns without gaps: fill them, or make the gap a category."
         refuse_rows(used & table.is_missing(name), name, "is missing", remedy)
-    frame = frame[used].reset_index(drop=True)
+    frame = table.to_pandas(names)[used].reset_index(drop=True)
     matrix = Terms.learn(formula, frame).matrix(frame)
     matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
     covariates = np.zeros((len(table), matrix.shape[1]))
@@ -158,9 +143,9 @@ def flaw(part: Lifetimes, cohort: Cohort) -> str:
     """Why not even a Kaplan–Meier curve can be drawn for the group; empty if one can."""
     time, event = cohort.time_name, cohort.event_name
     dead, censored = part.died == 1, part.died == 0
-    if dead.any() and not dead[part.timed].any():
+    if dead.any() and not (dead & part.timed).any():
         return f"Column {time!r} is missing for every event{part.where}. Some events need their times."
-    if censored.any() and not censored[part.timed].any():
+    if censored.any() and not (censored & part.timed).any():
         return (
             f"Column {time!r} is missing for every censored row{part.where}. Censored rows need a follow-up time: "
             "the last time at which the event was known not to have happened."
@@ -176,7 +161,7 @@ def flaw(part: Lifetimes, cohort: Cohort) -> str:
         return f"Column {event!r} has censored rows and blanks, but no events{part.where}. Fill in the blanks."
     if len(part) < 2:
         return f"There is only one row{part.where}. A curve needs at least two."
-    if not len(part.follow_up.rows):
+    if not (part.timed if part.entry is None else part.time > part.entry).any():
         after = "" if cohort.start is None else f" after start={cohort.start:g}"
         return f"No row is at risk{after}{part.where}."
     return ""
