@@ -115,6 +115,16 @@ class PartialLikelihood:
         return means
 
     @cached_property
+    def covariate_means(self) -> FloatArray:
+        """Sets × coefficients: the covariates that an event is expected to have."""
+        return self._mean_covariates(np.ones(len(self._inverses)))
+
+    @property
+    def hazard_variances(self) -> FloatArray:
+        """The variance of each jump of the hazard at fixed coefficients, for weights of 1."""
+        return self._set_weights * self._mean_step(self._inverses**2)
+
+    @cached_property
     def hazard_slopes(self) -> FloatArray:
         """Sets × coefficients: how fast each jump of the hazard falls as the coefficients rise."""
         return self._mean_covariates(self._inverses) * self._set_weights[:, None]
@@ -162,7 +172,7 @@ class PartialLikelihood:
         residuals = sets.while_at_risk(factors * self.hazard_slopes)
         residuals *= self.risks[:, None]
         residuals += self._model.matrix * self._martingale_residuals(by_set)[:, None]
-        own = (factors * self._mean_covariates(np.ones(len(self._inverses)))).take(sets.event_sets, axis=0)
+        own = (factors * self.covariate_means).take(sets.event_sets, axis=0)
         if self._model.fractions is not None:
             missed = factors * self._mean_covariates(self._inverses, 1) * self._set_weights[:, None]
             own += missed.take(sets.event_sets, axis=0) * self.risks[sets.events, None]
@@ -172,7 +182,7 @@ class PartialLikelihood:
     def hazard_influence(self, by_set: FloatArray) -> FloatArray:
         """The derivative of ``by_set @ hazard`` with respect to each row's weight, at fixed coefficients."""
         sets, squares = self._sets, self._inverses**2
-        influence = -self.risks * sets.while_at_risk(by_set * self._set_weights * self._mean_step(squares))
+        influence = -self.risks * sets.while_at_risk(by_set * self.hazard_variances)
         influence[sets.events] += (by_set * self._mean_inverse)[sets.event_sets]
         if self._model.fractions is not None:
             missed = by_set * self._set_weights * self._mean_step(squares, 1)
