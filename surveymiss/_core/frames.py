@@ -280,6 +280,8 @@ def _plain(arrow_type: Any) -> Any:
 
 
 def _cast_if_lossless(values: pd.Series, dtype: Any) -> pd.Series:
+    if isinstance(dtype, np.dtype) and values.dtype == dtype:
+        return values
     if isinstance(dtype, pd.CategoricalDtype) and not values.dropna().isin(dtype.categories).all():
         return values
     try:

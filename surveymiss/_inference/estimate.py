@@ -18,6 +18,7 @@ from surveymiss._inference.contrasts import combinations, rows_named
 from surveymiss._inference.hypotheses import Alternative, HypothesisTest, f_p_value, t_p_value, wald_f, wald_statistic
 from surveymiss._inference.notes import as_column, as_notes, lasting, merged
 from surveymiss._inference.propagation import Propagation
+from surveymiss._inference.protocol import ByColumns
 from surveymiss._inference.rows import WithinRule
 from surveymiss._inference.rubin import Between, d1_df, relative_increase
 from surveymiss._inference.scales import IDENTITY, Scale
@@ -131,6 +132,7 @@ class Estimate(Report):
     def __getstate__(self) -> dict[str, Any]:
         # What is computed on demand holds the data, which a saved result should not carry.
         state = self.__dict__ | {"_design_df": self._whole_df}
+        state.pop("_pooled_from", None)
         if callable(self._covariance):
             state["_covariance"] = self.covariance if len(self) <= _MOST_ROWS_PICKLED else None
         if self._preimage is not None:
@@ -446,7 +448,7 @@ class Estimate(Report):
         level = self.level if level is None else level
         check_level(level)
         slopes = Propagation(jacobian)
-        variance = slopes.variances(self.se**2, lambda: self.covariance)
+        variance = slopes.variances(self.se**2, self._covariance_columns)
         unknown = np.isnan(variance) | np.isnan(values)
         se = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0)))
         dfs, between = slopes.least(self._complete_df(df)), None
@@ -477,6 +479,12 @@ class Estimate(Report):
             "within": self._within,
             "between": between,
         }
+
+    def _covariance_columns(self, chosen: IntArray) -> FloatArray:
+        is_few = 10 * len(chosen) < len(self) and "_computed_covariance" not in vars(self)
+        if is_few and isinstance(self._covariance, ByColumns):
+            return self._covariance.columns(chosen)
+        return self.covariance.take(chosen, axis=1)
 
     def _covariance_among(self, rows: IntArray) -> FloatArray:
         return self.se[rows, None] ** 2 if len(rows) == 1 else self.covariance[np.ix_(rows, rows)]

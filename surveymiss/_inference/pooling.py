@@ -1,5 +1,6 @@
 """The results of one analysis of each imputation, as one result of the same kind."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, TypeVar, cast
@@ -41,12 +42,15 @@ def pooled(
         return cast(Result, first._of_copies(results))
     if isinstance(first, HypothesisTest):
         tests = cast(Sequence[HypothesisTest], results)
-        return cast(Result, pooled_test(tests, partial(pooled, df=df, within=within)))
-    if not isinstance(first, Estimate):
+        result: Any = copy.copy(pooled_test(tests, partial(pooled, df=df, within=within)))
+    elif isinstance(first, Estimate):
+        estimates = cast(Sequence[Estimate], results)
+        result = _as_kind(estimates, _pooled_fields(estimates, df, level or first.level, within or first._within))
+    else:
         raise DataError(f"A {type(first).__name__} has no variance to pool by. Give estimates, fits or tests.")
-    estimates = cast(Sequence[Estimate], results)
-    fields = _pooled_fields(estimates, df, level or first.level, within or first._within)
-    return cast(Result, _as_kind(estimates, fields))
+    # rbridge has R pool the same results.
+    vars(result)["_pooled_from"] = tuple(results), df, within
+    return cast(Result, result)
 
 
 def _as_kind(copies: Sequence[Estimate], fields: dict[str, Any]) -> Estimate:

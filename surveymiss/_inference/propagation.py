@@ -43,19 +43,32 @@ class Propagation:
     def of_deviations(self, deviations: FloatArray) -> FloatArray:
         return np.asarray(self._slopes @ deviations.T).T
 
-    def variances(self, variances: FloatArray, covariance: Callable[[], FloatArray]) -> FloatArray:
-        """Functions of one row each need no covariance."""
-        if self.is_rowwise:
-            return np.asarray(self._slopes.power(2) @ variances)
-        matrix, found = np.ascontiguousarray(covariance()), []
-        step = max(1, _BLOCK // len(matrix))
-        for start in range(0, self._slopes.shape[0], step):
-            block = self._slopes[start : start + step]
-            entries, products = block.tocoo(), block @ matrix
-            terms = entries.data * products[entries.row, entries.col]
-            found.append(np.bincount(entries.row, terms, minlength=block.shape[0]))
-        return np.where(self.any(np.isnan(variances)), np.nan, np.concatenate(found))
+    def variances(self, variances: FloatArray, columns: Callable[[IntArray], FloatArray]) -> FloatArray:
+        """`columns` gives some columns of the rows' covariance matrix. As few as can be are asked for.
+
+        A function needs the column of each row that it uses but one, which is the row that the fewest functions use.
+        So differences from a reference need only the reference's, and functions of one row need none.
+        """
+        entries, count = self._slopes.tocoo(), self._slopes.shape[0]
+        order = np.lexsort((np.bincount(entries.col)[entries.col], entries.row))
+        function, row, slope = entries.row[order], entries.col[order], entries.data[order]
+        is_spared = np.diff(function, prepend=-1) > 0
+        terms = np.where(is_spared, slope**2 * variances[row], 0)
+        if not self.is_rowwise:
+            needed, place = np.unique(row[~is_spared], return_inverse=True)
+            others = scipy.sparse.csr_array((slope[~is_spared], (function[~is_spared], place)), (count, len(needed)))
+            terms += slope * np.where(is_spared, 2, 1) * _products(others, columns(needed), function, row)
+        return np.where(self.any(np.isnan(variances)), np.nan, np.bincount(function, terms, minlength=count))
 
     def covariance(self, covariance: FloatArray) -> FloatArray:
         limits.check_limit("Covariances", self._slopes.shape[0] ** 2, limits.CELLS_IN_MEMORY, "Ask for fewer rows.")
         return np.asarray(self._slopes @ (self._slopes @ covariance).T)
+
+
+def _products(slopes: Any, columns: FloatArray, functions: IntArray, rows: IntArray) -> FloatArray:
+    """Some entries of slopes × columns', which is never formed whole. `functions` are in order."""
+    transposed, step, found = np.ascontiguousarray(columns.T), max(1, _BLOCK // len(columns)), []
+    for start in range(0, slopes.shape[0], step):
+        own = slice(*np.searchsorted(functions, [start, start + step]))
+        found.append((slopes[start : start + step] @ transposed)[functions[own] - start, rows[own]])
+    return np.concatenate(found)

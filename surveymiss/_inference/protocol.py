@@ -93,6 +93,16 @@ class Statistic(Protocol):
 
 
 @dataclass(frozen=True)
+class ByColumns:
+    """A way to a covariance matrix that can also give a few of its columns, for much less than the whole."""
+
+    columns: Callable[[IntArray | slice], FloatArray]
+
+    def __call__(self) -> FloatArray:
+        return self.columns(slice(None))
+
+
+@dataclass(frozen=True)
 class SamplingError:
     """The variance of each estimate, domains × points, and a way to the covariance of them all, flattened."""
 

@@ -169,7 +169,7 @@ class Tabulation:
         draft.note(np.isnan(draft.estimate), "The statistic is undefined here.")
         usable = ~np.isnan(draft.estimate)
         draft.set_variance(usable, spread.variance.ravel()[usable], None)
-        draft.covariance = partial(_blanked, spread.covariance, ~usable)
+        draft.covariance = spread.covariance if usable.all() else partial(_blanked, spread.covariance, ~usable)
         if not is_total:
             is_steady = ~(spread.variance * self.sizes[:, None] > (_SUSPICIOUSLY_STEADY * estimate) ** 2 + 1e-24)
             alone = view.in_one_psu(is_steady.all(axis=1) & ~np.isnan(self.totals))

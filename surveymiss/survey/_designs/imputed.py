@@ -11,7 +11,7 @@ from surveymiss.survey._designs.sample import WeightedSample, weight_column
 
 
 def first_table(data: Frame | Imputations) -> Table:
-    return data._tables()[0] if isinstance(data, Imputations) else open_table(data)
+    return data[:1]._tables()[0] if isinstance(data, Imputations) else open_table(data)
 
 
 def imputed_samples(first: WeightedSample, imputations: Imputations) -> list[WeightedSample]:

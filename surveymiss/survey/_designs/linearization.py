@@ -11,7 +11,7 @@ import scipy
 from surveymiss._core import limits
 from surveymiss._core.linear import dense
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
-from surveymiss._inference.protocol import BLOCK_CELLS, Domains, SamplingError, Statistic
+from surveymiss._inference.protocol import BLOCK_CELLS, ByColumns, Domains, SamplingError, Statistic
 from surveymiss.survey._designs.adjustments import Adjustment, Projection
 from surveymiss.survey._designs.bootstrap import (
     DesignBootstrap,
@@ -140,7 +140,7 @@ class LinearizedDomains:
         points = range(statistic.estimate.shape[1])
         variance = np.column_stack([self._variances(self._weighted(statistic, point)) for point in points])
         # Without the kernels, which are large and are not needed again.
-        return SamplingError(variance, partial(replace(self)._covariance, statistic, variance.ravel()))
+        return SamplingError(variance, ByColumns(partial(replace(self)._covariance, statistic, variance.ravel())))
 
     def _weighted(self, statistic: Statistic, point: int) -> FloatArray:
         return statistic.influence(point) * self.weights
@@ -183,24 +183,25 @@ class LinearizedDomains:
         blocks = list(self._each_domain(values, range(self.domains.count)))
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
-    def _covariance(self, statistic: Statistic, variances: FloatArray) -> FloatArray:
+    def _covariance(self, statistic: Statistic, variances: FloatArray, chosen: IntArray | slice) -> FloatArray:
         design, size, points = self.design, len(variances), statistic.estimate.shape[1]
         remedy = "Ask for fewer groups or points."
-        limits.check_limit("Covariances", size**2, limits.CELLS_IN_MEMORY, remedy)
+        columns = np.arange(size)[chosen]
+        limits.check_limit("Covariances", size * len(columns), limits.CELLS_IN_MEMORY, remedy)
         if size == 1:
             return variances[:, None]
         cells = len(design.sampling_weights) * size
         if not design.is_expandable or cells <= BLOCK_CELLS or not self._is_sparse(statistic):
             limits.check_limit("The values behind these covariances", cells, limits.CELLS_IN_MEMORY, remedy)
-            return design.cross_product(self.scores(statistic))
+            return design.cross_product(self.scores(statistic))[:, chosen]
         by_point = scipy.sparse.hstack([self._sparse(self._weighted(statistic, point)) for point in range(points)])
         values = by_point.tocsc()[:, np.arange(size).reshape(points, -1).T.ravel()]
-        covariance = design.uncalibrated_covariance(values, values)
+        covariance = design.uncalibrated_covariance(values, values[:, chosen])
         if design.projections:
             coefficients, gains = design.calibration_terms(values)
-            covariance -= coefficients.T @ gains + gains.T @ coefficients
-        np.fill_diagonal(covariance, variances)
-        covariance[np.isnan(variances)] = covariance[:, np.isnan(variances)] = np.nan
+            covariance -= coefficients.T @ gains[:, chosen] + gains.T @ coefficients[:, chosen]
+        covariance[columns, np.arange(len(columns))] = variances[chosen]
+        covariance[np.isnan(variances)] = covariance[:, np.isnan(variances[chosen])] = np.nan
         return covariance
 
     def _is_sparse(self, statistic: Statistic) -> bool:
