@@ -112,28 +112,45 @@ class ShareScale(Scale):
     """
 
     sizes: FloatArray | None = None
+    unit_variances: FloatArray | None = None
 
     def limits(self, rows: Draft, level: float) -> tuple[FloatArray, FloatArray]:
-        return share_limits(rows, level, cast(ShareInterval, self.name), self.sizes)
+        return share_limits(rows, level, cast(ShareInterval, self.name), self.sizes, self.unit_variances)
 
     def of_rows(self, rows: IntArray) -> "ShareScale":
-        return self if self.sizes is None else replace(self, sizes=self.sizes[rows])
+        return replace(self, **{name: values[rows] for name, values in self._by_row().items()})
 
     def pooled_with(self, others: Sequence[Scale]) -> "ShareScale":
-        sizes = [each.sizes for each in others if isinstance(each, ShareScale) and each.sizes is not None]
-        return replace(self, sizes=np.mean(sizes, axis=0) if sizes else None)
+        alike = [each._by_row() for each in others if isinstance(each, ShareScale)]
+        return replace(
+            self, **{name: np.mean([own[name] for own in alike if name in own], axis=0) for name in self._by_row()}
+        )
+
+    def _by_row(self) -> dict[str, Any]:
+        found = {"sizes": self.sizes, "unit_variances": self.unit_variances}
+        return {name: values for name, values in found.items() if values is not None}
 
 
 def share_limits(
-    rows: Draft, level: float, kind: ShareInterval, sizes: FloatArray | None = None
+    rows: Draft,
+    level: float,
+    kind: ShareInterval,
+    sizes: FloatArray | None = None,
+    unit_variances: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
-    """Limits within [0, 1]. The beta intervals need `sizes`: the rows behind each share, infinite for a census."""
-    share, rows.scale = rows.estimate, ShareScale(kind, bounds=(0, 1), sizes=sizes)
+    """Limits within [0, 1]. The beta intervals need `sizes`: the rows behind each share, infinite for a census.
+
+    A standardized share has `unit_variances`, which take the place of p(1 − p) in its effective size.
+    """
+    share, rows.scale = rows.estimate, ShareScale(kind, bounds=(0, 1), sizes=sizes, unit_variances=unit_variances)
     at_edge = (np.abs(share) < _ROUNDING) | (np.abs(share - 1) < _ROUNDING)
     rows.note(~at_edge & ((share < 0) | (share > 1)), "Outside [0, 1]: see population_size, or negative weights.")
     inner = np.where((share > 0) & (share < 1) & ~at_edge, share, np.nan)
     if kind in ("beta", "korn_graubard") and sizes is not None:
-        return _korn_graubard(rows, level, inner, at_edge, sizes, is_capped=kind == "korn_graubard")
+        variances = inner * (1 - inner)
+        if unit_variances is not None:
+            variances = np.where(unit_variances > 0, unit_variances, variances)
+        return _korn_graubard(rows, level, inner, variances, at_edge, sizes, is_capped=kind == "korn_graubard")
     lower, upper = wald_limits(rows, level)
     if kind == "logit":
         margin = (upper - share) / (inner * (1 - inner))
@@ -164,12 +181,18 @@ def _exact_limits(share: FloatArray, size: FloatArray, level: float) -> tuple[Fl
 
 
 def _korn_graubard(
-    rows: Draft, level: float, inner: FloatArray, at_edge: BoolArray, sizes: FloatArray, is_capped: bool
+    rows: Draft,
+    level: float,
+    inner: FloatArray,
+    variances: FloatArray,
+    at_edge: BoolArray,
+    sizes: FloatArray,
+    is_capped: bool,
 ) -> tuple[FloatArray, FloatArray]:
     """Korn and Graubard, Confidence Intervals for Proportions with Small Expected Number of Positive Counts
     Estimated from Survey Data. With no estimated variance, the effective size is the number of rows."""
     has_variance = ~at_edge & ~(rows.se < _ROUNDING)
-    effective = np.where(has_variance, inner * (1 - inner) / np.where(has_variance, rows.se, 1) ** 2, sizes)
+    effective = np.where(has_variance, variances / np.where(has_variance, rows.se, 1) ** 2, sizes)
     adjusted = effective * (critical_values(level, sizes - 1) / rows.critical(level)) ** 2
     share = np.where(at_edge, rows.estimate.round(), inner)
     if not is_capped:

@@ -9,7 +9,7 @@ from surveymiss._core.types import BoolArray, FloatArray
 
 TOO_SKEWED = "The weighted values are very skewed for so few rows, so the interval may be too narrow."
 
-# Cochran's rule (Sampling Techniques) asks for 25 times as many rows as the square of their skewness.
+# Cochran's rule (1977) asks for 25 times as many rows as the square of their skewness.
 _MOST_OF_SUM = 0.2
 # A handful of symmetric values often breaks that rule by chance, but is seldom more skewed than an exponential.
 _MOST_OF_ROWS = 2.0
@@ -21,12 +21,25 @@ def is_too_skewed(sizes: ArrayLike, variance: FloatArray, third_moment: FloatArr
     return np.asarray(np.abs(third_moment) > most * np.abs(variance) ** 1.5)
 
 
-def has_skewed_terms(sizes: ArrayLike, terms: FloatArray, sums: Callable[[FloatArray], FloatArray]) -> BoolArray:
-    """Judge each group's sum of `terms`. `sums` adds by group, and a row that is not among `sizes` has a term of 0."""
+def _moments(
+    sizes: ArrayLike, terms: FloatArray, sums: Callable[[FloatArray], FloatArray]
+) -> tuple[FloatArray, FloatArray]:
+    """The variance and the third moment of each group's sum of `terms`."""
     first, powers = sums(terms), terms * terms
     second = sums(powers)
     powers *= terms
     mean = first / np.maximum(sizes, 1)
     variance, third_moment = second - mean * first, sums(powers) - 3 * mean * second + 2 * mean**2 * first
     # The central moments of terms that hardly vary are all rounding.
-    return is_too_skewed(sizes, variance, third_moment) & (variance > 1e-8 * second)
+    return np.where(variance > 1e-8 * second, variance, np.inf), third_moment
+
+
+def has_skewed_terms(sizes: ArrayLike, terms: FloatArray, sums: Callable[[FloatArray], FloatArray]) -> BoolArray:
+    """Judge each group's sum of `terms`. `sums` adds by group, and a row that is not among `sizes` has a term of 0."""
+    return is_too_skewed(sizes, *_moments(sizes, terms, sums))
+
+
+def skewness_of_sums(sizes: ArrayLike, terms: FloatArray, sums: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    """For the same arguments. It lies between −1 and 1, and nears them where one term outweighs the rest."""
+    variance, third_moment = _moments(sizes, terms, sums)
+    return np.asarray(third_moment / variance**1.5)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -12,20 +12,29 @@ from numpy.typing import NDArray
 from surveymiss._core.errors import DataError, counted, refuse_rows, warn
 from surveymiss._core.groups import column_keys, cross_factors
 from surveymiss._core.options import as_names, check_choice, check_level
+from surveymiss._core.spelling import warn_of_near_matches
 from surveymiss._core.types import BoolArray, FloatArray, MissingRule, Names
 from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.hall import hall_limits
 from surveymiss._inference.intervals import DegreesOfFreedom, Draft, check_df, wald_limits
 from surveymiss._inference.notes import OfLimits
 from surveymiss._inference.protocol import Domains, Stacked, Statistic, is_census
 from surveymiss._inference.rows import WeightedRows
-from surveymiss._inference.skewness import TOO_SKEWED, has_skewed_terms
+from surveymiss._inference.scales import IDENTITY, Limits
+from surveymiss._inference.skewness import TOO_SKEWED, has_skewed_terms, skewness_of_sums
 
+MeanInterval = Literal["wald", "skewed"]
 DesignEffect = bool | Literal["replace"]
 Points = Mapping[str, Any]
 
 _FEW_DEGREES_OF_FREEDOM = 30
 # Rows of one PSU have no variance but what rounded weights give them: less than this, as a coefficient of variation.
 _SUSPICIOUSLY_STEADY = 0.05
+_SKEWNESS_NOTES = {
+    None: TOO_SKEWED,
+    "wald": f"{TOO_SKEWED} Pass interval='skewed' to allow for that.",
+    "skewed": "The weighted values are very skewed for so few rows, so even these limits may be somewhat too narrow.",
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,11 @@ class CommonOptions:
         check_df(self.df)
         if self.deff not in (True, False, "replace"):
             raise DataError(f"deff={self.deff!r} is not an option. Choose from True, False, 'replace'.")
+
+    def for_interval(self, interval: MeanInterval) -> "CommonOptions":
+        """Normal limits are the default only for R's sake, and R has no skewed ones."""
+        check_choice("interval", interval, MeanInterval)
+        return replace(self, df="design") if interval == "skewed" and self.df == math.inf else self
 
 
 @dataclass(frozen=True)
@@ -96,6 +110,9 @@ class Tabulation:
         self.groups = cross_factors(factors, grouped)
         if self.groups.count == 0:
             raise DataError(f"No row of the design has a value in {', '.join(map(repr, names))}.")
+        for name, factor in factors.items():
+            if factor.levels.dtype.kind in "OUT":
+                warn_of_near_matches(name, factor.levels if sample.members.all() else self.groups.keys[name])
         rows = slice(None) if complete.all() else np.flatnonzero(complete)
         self.domains = Domains(rows, self.groups.codes[rows], self.groups.count)
         self.weights = sample.weights[rows]
@@ -201,11 +218,33 @@ class Tabulation:
         note = f"These rows do not vary, so the SE is zero and gives no interval. {advice}".strip()
         draft.deny_interval(is_constant.ravel(), note)
 
-    def note_skewness(self, draft: Draft, parts: Sequence[Statistic]) -> None:
-        """Rows that were certain to be sampled add no error, however large they are."""
+    def note_skewness(self, draft: Draft, statistic: Statistic, interval: MeanInterval | None) -> None:
+        """Rows that were certain to be sampled add no error, however large they are. None offers no remedy."""
         weights, sizes = self._chance_rows
-        is_skewed = [has_skewed_terms(sizes, part.influence(0) * weights, self.domains.sums) for part in parts]
-        draft.note(np.column_stack(is_skewed).ravel() & (draft.se > 0), TOO_SKEWED)
+        points = range(statistic.estimate.shape[1])
+        is_skewed = [has_skewed_terms(sizes, statistic.influence(p) * weights, self.domains.sums) for p in points]
+        draft.note(np.column_stack(is_skewed).ravel() & (draft.se > 0), _SKEWNESS_NOTES[interval])
+
+    def limits(
+        self,
+        draft: Draft,
+        statistic: Statistic,
+        interval: MeanInterval,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+    ) -> Limits:
+        """Wald's, or Hall's with the skewness of the rows' weighted influence values."""
+        check_choice("interval", interval, MeanInterval)
+        draft.scale = IDENTITY.within(*bounds)
+        if interval == "wald":
+            lower, upper = wald_limits(draft, self.options.level)
+        else:
+            # A subpopulation's total also varies with who falls in it, so the rows outside count, as zeros.
+            size, weights = np.count_nonzero(~is_census(self.sample.variance.fractions)), self._chance_rows[0]
+            points = range(statistic.estimate.shape[1])
+            skewness = [skewness_of_sums(size, statistic.influence(p) * weights, self.domains.sums) for p in points]
+            lower, upper = hall_limits(draft, self.options.level, np.column_stack(skewness).ravel())
+            self.remarks.append(OfLimits("The limits allow for skewness, by Hall's transformation."))
+        return np.clip(lower, *bounds), np.clip(upper, *bounds)
 
     def estimate(
         self,
@@ -216,14 +255,15 @@ class Tabulation:
         *,
         is_total: bool = False,
         kind: str = "estimate",
+        interval: MeanInterval | None = None,
     ) -> Estimate:
-        """The whole route, with Wald limits."""
+        """The whole route. An estimator that offers no choice of `interval` has Wald limits."""
         statistic = Stacked(parts)
         draft = self.draft(statistic, is_total=is_total)
         self.deny_constants(draft, statistic, "For a share of 0 or 1, use proportion.")
-        self.note_skewness(draft, parts)
+        self.note_skewness(draft, statistic, interval)
         self.remark_on_df(draft)
-        return self.finish(draft, wald_limits(draft, self.options.level), what, label, points, kind=kind)
+        return self.finish(draft, self.limits(draft, statistic, interval or "wald"), what, label, points, kind=kind)
 
     def remark_on_df(self, draft: Draft) -> None:
         """R's users type df=degf(design), which is the whole design's whatever rows an estimate uses."""
@@ -241,6 +281,25 @@ class Tabulation:
         rough = self.sample.variance.rough_degrees_of_freedom
         return self.sample.degrees_of_freedom if rough is None else rough
 
+    @cached_property
+    def _standard_cells(self) -> tuple[Domains, BoolArray]:
+        """Each subpopulation cut by the standard's levels, and a mark on those that lack the standard's shares."""
+        standard = self.sample.standard
+        assert standard is not None
+        cells = self.domains.split(np.maximum(standard.codes[self.domains.rows], 0), len(standard.shares))
+        shares = cells.sums(self.weights).reshape(self.groups.count, -1) / self.totals[:, None]
+        return cells, np.asarray((np.abs(shares - standard.shares) > 1e-6).any(axis=1))
+
+    def standardized_variances(self, belongs: BoolArray) -> FloatArray:
+        """n·Σ wₐ²pₐ(1 − pₐ)/nₐ, which NCHS puts in place of p(1 − p). NaN where the rows are not standardized."""
+        standard = self.sample.standard
+        assert standard is not None
+        cells, strays = self._standard_cells
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = cells.sums(self.weights * belongs) / cells.sums(self.weights)
+            variances = (shares * (1 - shares) / cells.sums(self.weights != 0)).reshape(self.groups.count, -1)
+        return np.where(strays, np.nan, self.sizes * (variances @ standard.shares**2))
+
     def description(self, draft: Draft, what: str, label: str, points: Points) -> dict[str, Any]:
         """The arguments of an Estimate that say what it is."""
         per_group = len(draft.estimate) // self.groups.count
@@ -253,10 +312,8 @@ class Tabulation:
                 )
             )
         if (standard := self.sample.standard) is not None:
-            cells = self.domains.split(np.maximum(standard.codes[self.domains.rows], 0), len(standard.shares))
-            shares = cells.sums(self.weights).reshape(self.groups.count, -1) / self.totals[:, None]
             draft.note(
-                np.repeat((np.abs(shares - standard.shares) > 1e-6).any(axis=1), per_group),
+                np.repeat(self._standard_cells[1], per_group),
                 f"Not standardized: these rows do not have the standard's shares of {standard.column}. Subset and "
                 "drop gaps before standardize, and name the by= columns in its within=.",
             )

@@ -5,8 +5,8 @@ import numpy as np
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.protocol import ReplicateSource, Statistic
-from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
-from surveymiss.survey._designs.sample import WeightedSample
+from surveymiss._inference.rows import WeightedRows
+from surveymiss._inference.tabulation import Columns, CommonOptions, MeanInterval, Tabulation
 
 
 class Total:
@@ -44,25 +44,27 @@ class Mean:
         return (sums / totals)[:, :, None]
 
 
-def mean(sample: WeightedSample, columns: Columns, options: CommonOptions) -> Estimate:
-    rows = Tabulation(sample, columns.names, options, jointly=False)
+def mean(sample: WeightedRows, columns: Columns, options: CommonOptions, interval: MeanInterval) -> Estimate:
+    rows = Tabulation(sample, columns.names, options.for_interval(interval), jointly=False)
     size = rows.population_size
     parts: list[Statistic] = [
         Mean(rows, rows.numbers(name)) if size is None else Total(rows, rows.numbers(name) / size)
         for name in columns.names
     ]
     what, label = f"Mean of {columns} ({rows.estimator})", f"mean of {columns}"
-    return rows.estimate(parts, what, label, columns.crossed(), is_total=size is not None, kind="mean")
+    return rows.estimate(
+        parts, what, label, columns.crossed(), is_total=size is not None, kind="mean", interval=interval
+    )
 
 
-def total(sample: WeightedSample, columns: Columns, options: CommonOptions) -> Estimate:
-    rows = Tabulation(sample, columns.names, options, jointly=False)
+def total(sample: WeightedRows, columns: Columns, options: CommonOptions, interval: MeanInterval) -> Estimate:
+    rows = Tabulation(sample, columns.names, options.for_interval(interval), jointly=False)
     parts = [Total(rows, rows.numbers(name)) for name in columns.names]
     what, label = f"Total of {columns} (Horvitz–Thompson)", f"total of {columns}"
-    return rows.estimate(parts, what, label, columns.crossed(), is_total=True, kind="total")
+    return rows.estimate(parts, what, label, columns.crossed(), is_total=True, kind="total", interval=interval)
 
 
-def count(sample: WeightedSample, options: CommonOptions) -> Estimate:
+def count(sample: WeightedRows, options: CommonOptions) -> Estimate:
     rows = Tabulation(sample, (), options)
     return rows.estimate(
         [Total(rows, np.ones(len(rows.weights)))], "Population count", "count", {}, is_total=True, kind="count"

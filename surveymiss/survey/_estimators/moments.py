@@ -1,17 +1,21 @@
 """Variances and correlations of the population."""
 
 import itertools
+from typing import Literal
 
 import numpy as np
 
 from surveymiss._core.errors import DataError
+from surveymiss._core.options import check_choice
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import Draft
 from surveymiss._inference.protocol import ReplicateSource, Stacked, Statistic
+from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.scales import FISHER, LOG
 from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
-from surveymiss.survey._designs.sample import WeightedSample
+
+VarianceInterval = Literal["log", "skewed"]
 
 # With its squared influence spread over fewer rows than this, in effect, a standard error is mostly chance.
 _FEW_ROWS = 10
@@ -73,7 +77,7 @@ def _deviations(rows: Tabulation, name: str) -> FloatArray:
     return np.asarray(values - rows.domains.by_row(rows.sums(values) / rows.totals))
 
 
-def _draft(rows: Tabulation, statistic: Statistic) -> Draft:
+def _draft(rows: Tabulation, statistic: Statistic, advice: str = "") -> Draft:
     draft = rows.draft(statistic)
     rows.deny_constants(draft, statistic)
     is_thin = np.zeros(statistic.estimate.shape, dtype=bool)
@@ -82,7 +86,8 @@ def _draft(rows: Tabulation, statistic: Statistic) -> Draft:
         is_thin[:, point] = rows.domains.sums(squares) ** 2 < _FEW_ROWS * rows.domains.sums(squares**2)
     draft.note(
         (is_thin & ~rows.is_census[:, None]).ravel(),
-        "A few extreme rows make up this SE, so the interval may be far too narrow. Try logarithms or quantiles.",
+        "A few extreme rows make up this SE, so the interval may be far too narrow. Try logarithms or quantiles."
+        + advice,
     )
     # The samples that miss the extremes are the worst, and nothing in them shows it.
     rows.remarks.append("For a heavy-tailed outcome, such as income, these intervals are far too narrow.")
@@ -90,18 +95,23 @@ def _draft(rows: Tabulation, statistic: Statistic) -> Draft:
     return draft
 
 
-def variance(sample: WeightedSample, columns: Columns, options: CommonOptions) -> Estimate:
+def variance(sample: WeightedRows, columns: Columns, options: CommonOptions, interval: VarianceInterval) -> Estimate:
+    check_choice("interval", interval, VarianceInterval)
     rows = Tabulation(sample, columns.names, options, jointly=False)
     deviations = [_deviations(rows, name) for name in columns.names]
-    draft = _draft(rows, Stacked([Covariance(rows, each, each) for each in deviations]))
-    # A variance's SE grows with it, so the limits are symmetric in its logarithm.
-    limits = LOG.limits(draft, options.level)
+    statistic = Stacked([Covariance(rows, each, each) for each in deviations])
+    draft = _draft(rows, statistic, " Or pass interval='skewed'." * (interval != "skewed"))
+    if interval == "skewed":
+        limits = rows.limits(draft, statistic, interval, bounds=(0, np.inf))
+    else:
+        # A variance's SE grows with it, so the limits are symmetric in its logarithm.
+        limits = LOG.limits(draft, options.level)
     return rows.finish(
         draft, limits, f"Variance of {columns}", f"variance of {columns}", columns.crossed(), kind="variance"
     )
 
 
-def correlation(sample: WeightedSample, columns: Columns, options: CommonOptions) -> Estimate:
+def correlation(sample: WeightedRows, columns: Columns, options: CommonOptions) -> Estimate:
     if len(columns.names) < 2:
         raise DataError("correlation takes a list of two or more columns, such as ['height', 'weight'].")
     rows = Tabulation(sample, columns.names, options)

@@ -8,8 +8,8 @@ from surveymiss._core.options import check_choice
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import woodruff_limits
+from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
-from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators.quantile_rules import QuantileFunction, QuantileRule
 from surveymiss.survey._estimators.shares import Shares
 
@@ -17,7 +17,7 @@ QuantileCentre = Literal["estimate", "probability"]
 
 
 def quantile(
-    sample: WeightedSample,
+    sample: WeightedRows,
     columns: Columns,
     probabilities: FloatArray,
     options: CommonOptions,

@@ -4,10 +4,9 @@ import numpy as np
 
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
-from surveymiss._inference.intervals import wald_limits
 from surveymiss._inference.protocol import ReplicateSource, Stacked
-from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
-from surveymiss.survey._designs.sample import WeightedSample
+from surveymiss._inference.rows import WeightedRows
+from surveymiss._inference.tabulation import Columns, CommonOptions, MeanInterval, Tabulation
 from surveymiss.survey._estimators.means import Total
 
 # Within this many standard errors of zero, a denominator makes a ratio too skewed for symmetric limits.
@@ -33,8 +32,10 @@ class Ratio:
         return (residuals / totals)[:, :, None]
 
 
-def ratio(sample: WeightedSample, numerators: Columns, denominator: str, options: CommonOptions) -> Estimate:
-    rows = Tabulation(sample, [*numerators.names, denominator], options)
+def ratio(
+    sample: WeightedRows, numerators: Columns, denominator: str, options: CommonOptions, interval: MeanInterval
+) -> Estimate:
+    rows = Tabulation(sample, [*numerators.names, denominator], options.for_interval(interval))
     x = rows.numbers(denominator)
     statistic = Stacked([Ratio(rows, rows.numbers(name), x) for name in numerators.names])
     draft = rows.draft(statistic)
@@ -47,5 +48,5 @@ def ratio(sample: WeightedSample, numerators: Columns, denominator: str, options
     rows.remark_on_df(draft)
     what = f"{numerators} / {denominator}"
     return rows.finish(
-        draft, wald_limits(draft, options.level), f"Ratio {what}", what, numerators.crossed(), kind="ratio"
+        draft, rows.limits(draft, statistic, interval), f"Ratio {what}", what, numerators.crossed(), kind="ratio"
     )

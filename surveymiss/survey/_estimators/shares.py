@@ -12,12 +12,14 @@ from surveymiss._core.errors import DataError
 from surveymiss._core.frames import Table
 from surveymiss._core.groups import level_keys
 from surveymiss._core.options import check_choice
-from surveymiss._core.types import FloatArray
+from surveymiss._core.precision import at_stored_precision
+from surveymiss._core.spelling import warn_of_near_matches
+from surveymiss._core.types import BoolArray, FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import DegreesOfFreedom, ShareInterval, share_limits
 from surveymiss._inference.protocol import ReplicateSource
+from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.tabulation import Columns, CommonOptions, Points, Tabulation
-from surveymiss.survey._designs.sample import WeightedSample
 
 
 class Shares:
@@ -46,9 +48,12 @@ class Shares:
         parts = sums if self._cumulative_at is None else running[:, :, self._cumulative_at]
         return np.asarray(parts / np.where(is_empty, np.nan, whole)[..., None])
 
+    def belongs(self, point: int) -> BoolArray:
+        at = self._cumulative_at
+        return np.asarray(self._bins == point if at is None else self._bins <= int(at[point]))
+
     def influence(self, point: int) -> FloatArray:
-        at, by_row = self._cumulative_at, self._domains.by_row
-        belongs = self._bins == point if at is None else self._bins <= int(at[point])
+        belongs, by_row = self.belongs(point), self._domains.by_row
         if self._denominator is not None:
             return np.asarray(belongs / self._denominator)
         centred: FloatArray = belongs - by_row(self.estimate[:, point])
@@ -76,7 +81,11 @@ def share_estimate(
         sizes[np.repeat(rows.is_census & (rows.sizes > 0), len(sizes) // rows.groups.count)] = np.inf
     if interval == "wald":
         rows.remark_on_df(draft)
-    found = share_limits(draft, rows.options.level, interval, sizes)
+    unit_variances = None
+    if interval == "korn_graubard" and rows.sample.standard is not None:
+        indicators = (part.belongs(point) for part in parts for point in range(part.estimate.shape[1]))
+        unit_variances = np.column_stack([rows.standardized_variances(each) for each in indicators]).ravel()
+    found = share_limits(draft, rows.options.level, interval, sizes, unit_variances)
     return rows.finish(draft, found, f"{what} ({rows.estimator})", label, points, kind="share")
 
 
@@ -87,10 +96,11 @@ def levels_of(table: Table, name: str) -> Factor:
     if not len(factor.levels):
         raise DataError(f"Column {name!r} is missing in every row, so it has no levels.")
     limits.check_limit(f"Levels of {name!r}", len(factor.levels), limits.MODEL_COLUMNS, "Use cdf for a measurement.")
+    warn_of_near_matches(name, factor.levels)
     return factor
 
 
-def proportion(sample: WeightedSample, columns: Columns, options: CommonOptions, interval: ShareInterval) -> Estimate:
+def proportion(sample: WeightedRows, columns: Columns, options: CommonOptions, interval: ShareInterval) -> Estimate:
     rows = Tabulation(sample, columns.names, options, jointly=False)
     factors = [levels_of(sample.table, name) for name in columns.names]
     parts = [Shares(rows, f.codes[rows.domains.rows], len(f.levels), rows.population_size) for f in factors]
@@ -99,12 +109,13 @@ def proportion(sample: WeightedSample, columns: Columns, options: CommonOptions,
 
 
 def cdf(
-    sample: WeightedSample, columns: Columns, at: FloatArray, options: CommonOptions, interval: ShareInterval
+    sample: WeightedRows, columns: Columns, at: FloatArray, options: CommonOptions, interval: ShareInterval
 ) -> Estimate:
     rows = Tabulation(sample, columns.names, options, jointly=False)
     edges, position = np.unique(at, return_inverse=True)
-    parts = [
-        Shares(rows, np.searchsorted(edges, rows.numbers(name)), len(edges) + 1, rows.population_size, position)
-        for name in columns.names
-    ]
+    parts = []
+    for name in columns.names:
+        values = rows.numbers(name)
+        bins = np.searchsorted(np.maximum.accumulate(at_stored_precision(edges, values)), values)
+        parts.append(Shares(rows, bins, len(edges) + 1, rows.population_size, position))
     return share_estimate(rows, parts, interval, f"CDF of {columns}", f"CDF of {columns}", columns.crossed({"at": at}))
