@@ -5,12 +5,12 @@ Binder (1983), On the Variances of Asymptotically Normal Estimators from Complex
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
 from surveymiss._core.errors import DataError, counted, listed
-from surveymiss._core.linear import refuse_collinear, triangular_factor
+from surveymiss._core.linear import merge_factors, refuse_collinear, triangular_factor
 from surveymiss._core.types import FloatArray
 from surveymiss._models.families import FAMILIES, FamilyName, GeneralizedLinear
 from surveymiss._models.solver import minimise
@@ -19,6 +19,7 @@ from surveymiss._models.solver import minimise
 _FLAT = 1e-10
 # Rows that are worked on together; few enough to stay in the cache.
 _PANEL = 16_384
+_BLOCK_CELLS = 2**24
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Problem:
         offset: FloatArray,
         weights: FloatArray,
     ) -> "Problem":
-        """`matrix` is overwritten."""
+        """`matrix` is overwritten, and becomes the basis."""
         if (size := int(np.count_nonzero(weights))) <= len(names):
             raise DataError(f"{counted(size, 'row')} cannot fit {counted(len(names), 'coefficient')} with an error.")
         shares, shift = np.abs(weights) / np.abs(weights).sum(), np.zeros(len(names))
@@ -57,10 +58,15 @@ class Problem:
             means = np.append(0.0, shares @ matrix[:, 1:])
             matrix -= means
             shift += means
-        factor = triangular_factor(matrix * np.sqrt(shares)[:, None])
+        # By blocks of rows and in place, since a wide model's matrix may fit in memory only once.
+        step = max(_BLOCK_CELLS // len(names), len(names))
+        blocks = [slice(start, start + step) for start in range(0, len(y), step)]
+        factor = reduce(merge_factors, (triangular_factor(matrix[b] * np.sqrt(shares[b])[:, None]) for b in blocks))
         refuse_collinear(factor, names, "the rows used")
         inverse = np.asarray(np.linalg.inv(factor), dtype=float)
-        return cls(family, names, (inverse.T @ matrix.T).T, y, offset, shift, inverse)
+        for block in blocks:
+            matrix[block] = (inverse.T @ matrix[block].T).T
+        return cls(family, names, matrix, y, offset, shift, inverse)
 
     @property
     def to_coefficients(self) -> FloatArray:
@@ -106,26 +112,32 @@ class Problem:
             raise DataError("The regression did not converge. Look for extreme values or offsets, or use fewer terms.")
         return found.point
 
-    def influence(self, weights: FloatArray, point: FloatArray, mapping: FloatArray) -> FloatArray:
-        """Rows × points: the derivative of mapping·solution with respect to each row's weight."""
-        scores, information = np.empty(self.basis.shape, order="F"), np.zeros((len(point), len(point)))
+    def linearization(self, weights: FloatArray, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each row's residual, and the inverse information. A row's influence is their product with its basis."""
+        residuals, information = np.empty(len(self.y)), np.zeros((len(point), len(point)))
         for rows, panel in self._panels():
             basis, w = panel.matrix, weights[rows]
-            _, residuals, working_weights = panel.by_row(w, point)
-            np.multiply(basis, residuals[:, None], out=scores[rows])
+            _, residuals[rows], working_weights = panel.by_row(w, point)
             # As in R, the curvature is the expected one. Only the gamma family's differs.
             information += (basis.T * (w if self.family == "gamma" else w * working_weights)) @ basis
-        return np.asarray((mapping @ np.linalg.inv(information) @ scores.T).T)
+        return residuals, np.asarray(np.linalg.inv(information))
 
 
-def refuse_separation(curvature: FloatArray, to_centred: FloatArray, names: Sequence[str]) -> None:
-    """`curvature` is in an orthonormal basis, as a `Problem` has it, and was near 1 when the fit began."""
+def refuse_separation(
+    curvature: FloatArray, to_centred: FloatArray, names: Sequence[str], expansion: FloatArray | None = None
+) -> None:
+    """`curvature` is in an orthonormal basis, as a `Problem` has it, and was near 1 when the fit began.
+
+    A model with several predictors has an `expansion`, predictors × basis × coefficients.
+    """
     if not np.isfinite(curvature).all():
         return
     eigenvalues, directions = np.linalg.eigh(curvature)
     flat = directions[:, np.abs(eigenvalues) < _FLAT]
     if not flat.size:
         return
+    if expansion is not None:
+        flat = np.hstack(list(expansion @ flat))
     # Each term's part in those directions, in units of the term's own spread.
     spreads = np.linalg.norm(np.linalg.inv(to_centred), axis=0)
     parts = np.linalg.norm(to_centred @ flat, axis=1) * spreads

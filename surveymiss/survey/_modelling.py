@@ -1,6 +1,7 @@
 """The estimators of how columns relate, and of any statistic, as every kind of design offers them."""
 
 import math
+from typing import Any
 
 from surveymiss._core.options import as_names, refuse_unused
 from surveymiss._core.types import MissingRule, Names, Seed
@@ -8,13 +9,13 @@ from surveymiss._inference.copies import on_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import DegreesOfFreedom
 from surveymiss._inference.tabulation import Columns, CommonOptions
-from surveymiss._models.families import FamilyName
 from surveymiss.survey._designs.conversion import replicated
 from surveymiss.survey._designs.replication import Replication
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators import custom, moments, tables
 from surveymiss.survey._estimators.custom import WeightedFunction
 from surveymiss.survey._estimators.regression import result
+from surveymiss.survey._estimators.regression.outcomes import RegressionFamily
 from surveymiss.survey._estimators.regression.result import RegressionDf, SurveyRegression
 from surveymiss.survey._estimators.tables import CrossTable
 
@@ -89,23 +90,25 @@ class ModellingMethods:
         self,
         formula: str,
         *,
-        family: FamilyName = "linear",
+        family: RegressionFamily = "linear",
         offset: str | None = None,
         by: Names | None = None,
         missing: MissingRule = "raise",
         level: float = 0.95,
         df: RegressionDf = "residual",
+        reference: Any = None,
     ) -> SurveyRegression:
-        """A regression with design-based standard errors, as R's ``svyglm``.
+        """A regression with design-based standard errors, as R's ``svyglm`` and ``svyolr``.
 
         Parameters
         ----------
         formula : str
             Such as ``"bmi ~ age + C(race)"``. Text and categories get a term for each level but the first, and
             ``C()`` makes numeric codes a category. The left side can be a term too, as in ``I(bmi >= 30)``.
-        family : {"linear", "logistic", "poisson", "gamma"}
-            The logistic family takes outcomes from 0 to 1. The last two have a log link. The standard errors do not
-            rest on the family's variance.
+        family : {"linear", "logistic", "poisson", "gamma", "ordinal", "multinomial"}
+            The logistic family takes outcomes from 0 to 1, and the next two have a log link. "ordinal" is the
+            proportional-odds model of numeric codes or an ordered category, and "multinomial" compares each level
+            with a reference. The standard errors do not rest on the family's variance.
         offset : str, optional
             A column, or a term such as ``"np.log(years)"``, that is added to the linear predictor.
         by : str or list of str, optional
@@ -114,13 +117,25 @@ class ModellingMethods:
         missing, level
             As for `mean`.
         df : "residual", "design" or float
-            "residual" is R's: the design's degrees of freedom, less one for each coefficient after the first.
-            "design" is Stata's.
+            "residual" is R's: the design's degrees of freedom, less one for each column of the model after the
+            intercept. "design" is Stata's.
+        reference : label, optional
+            The level of a multinomial outcome that the others are compared with; by default the first.
 
         Returns
         -------
         SurveyRegression
-            An `Estimate` with a row for each term, which also has ``summary``, ``predict`` and ``margins``.
+            An `Estimate` with a row for each term, which also has ``summary``, ``predict`` and ``margins``. An
+            interaction's coefficient is NaN, with a note, if its combination of levels has no rows.
+
+        See Also
+        --------
+        table, rank_test
+
+        References
+        ----------
+        Binder (1983), On the Variances of Asymptotically Normal Estimators from Complex Surveys, International
+        Statistical Review 51.
 
         Examples
         --------
@@ -129,7 +144,7 @@ class ModellingMethods:
         >>> design.glm("api00 ~ ell + meals").se.round(3)
         array([8.759, 0.388, 0.276])
         """
-        return result.glm(self._sample, formula, family, offset, CommonOptions(by, missing, level), df)
+        return result.glm(self._sample, formula, family, offset, reference, CommonOptions(by, missing, level), df)
 
     @on_each_copy
     def estimate(

@@ -1,49 +1,57 @@
-"""A formula fitted in each subpopulation, and the statistics that follow from the fits."""
+"""A formula fitted in each subpopulation, and its coefficients as a statistic."""
 
 import contextlib
 import re
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from surveymiss._core import limits
-from surveymiss._core.errors import DataError, listed, refuse_rows
+from surveymiss._core.errors import DataError, listed
 from surveymiss._core.formulas import Terms, split_formula, variables_of
-from surveymiss._core.quantities import Quantity, with_constant
+from surveymiss._core.options import refuse_unused
+from surveymiss._core.quantities import Quantity
+from surveymiss._core.spelling import warn_of_near_matches
 from surveymiss._core.types import FloatArray, IntArray
-from surveymiss._inference.protocol import ReplicateSource
+from surveymiss._inference.intervals import Draft
+from surveymiss._inference.protocol import BLOCK_CELLS, ReplicateSource, Statistic
+from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.tabulation import CommonOptions, Tabulation
-from surveymiss._models.families import FAMILIES, FamilyName
 from surveymiss._models.regression import Problem
-from surveymiss.survey._designs.sample import WeightedSample
-
-
-@dataclass(frozen=True)
-class Fit:
-    """`members` are the positions of a subpopulation's rows, and `point` its solution in the problem's basis."""
-
-    members: IntArray | slice
-    problem: Problem
-    point: FloatArray
+from surveymiss.survey._estimators.regression import outcomes
+from surveymiss.survey._estimators.regression.aliasing import categories_of, find_aliasing
+from surveymiss.survey._estimators.regression.fits import Fit
+from surveymiss.survey._estimators.regression.outcomes import CATEGORICAL, RegressionFamily
 
 
 class RegressionModel:
     """`fits` has the subpopulations that could be fitted, and `failures` says why the others could not."""
 
     def __init__(
-        self, sample: WeightedSample, formula: str, family: FamilyName, offset: str | None, options: CommonOptions
+        self,
+        sample: WeightedRows,
+        formula: str,
+        family: RegressionFamily,
+        offset: str | None,
+        reference: Any,
+        options: CommonOptions,
     ) -> None:
         left, right = split_formula(formula)
         if left is None:
             raise DataError(f"The formula needs an outcome on its left, as in 'y ~ {right}'.")
         if re.search(r"(?<![\w`])offset\(", right):
             raise DataError("Give the offset apart from the formula, as in offset='np.log(years)'.")
-        self.family, self.outcome = family, Quantity.of(left, sample.table)
-        self.offset = None if offset is None else Quantity.of(offset, sample.table)
+        refuse_unused(
+            f"with family={family!r}",
+            offset=offset if family in CATEGORICAL else None,
+            reference=None if family == "multinomial" else reference,
+        )
+        quantity = Quantity.of(outcomes.unwrapped(left) if family in CATEGORICAL else left, sample.table)
+        self.family, self.offset = family, None if offset is None else Quantity.of(offset, sample.table)
         self.covariates = tuple(dict.fromkeys([*variables_of(right), *(self.offset.variables if self.offset else ())]))
-        names = tuple(dict.fromkeys([*self.outcome.variables, *self.covariates]))
+        names = tuple(dict.fromkeys([*quantity.variables, *self.covariates]))
         # A row without weight has no say in the levels, and its values need not even be legal.
         self.rows = rows = Tabulation(sample.weighted_members(), names, options)
         if not len(rows.weights):
@@ -53,12 +61,23 @@ class RegressionModel:
         self.frame = frame if is_whole else frame.take(rows.domains.rows).reset_index(drop=True)
         self.terms = Terms.learn(right, self.frame)
         self._refuse_idle_terms()
-        cells = len(self.frame) * len(self.terms.names)
-        limits.check_limit("The model matrix's cells", cells, limits.CELLS_IN_MEMORY, "Use fewer terms.")
+        if family == "ordinal":
+            self.outcome = outcomes.ordinal_outcome(quantity, self.frame, self.terms)
+        elif family == "multinomial":
+            self.outcome = outcomes.multinomial_outcome(quantity, self.frame, self.terms, reference)
+        else:
+            self.outcome = outcomes.numeric_outcome(quantity, family, self.frame, self.terms, rows)
+        self.width = len(self.outcome.sources)
+        limits.check_limit(
+            "The model matrix's cells", len(self.frame) * self.width, limits.CELLS_IN_MEMORY, "Use fewer terms."
+        )
+        for name, levels in self.terms.levels.items():
+            warn_of_near_matches(name, levels)
+        self.categories = categories_of(self.terms, self.frame)
         self.fits: dict[int, Fit] = {}
         self.failures: dict[int, str] = {}
-        self._fit(self.terms.matrix(self.frame), self._outcomes(), self.offsets(self.frame))
-        self._refits: dict[int, FloatArray] = {}
+        self._fit(self.terms.matrix(self.frame), self.offsets(self.frame))
+        self._refits: dict[int, dict[int, FloatArray]] = {}
 
     def _refuse_idle_terms(self) -> None:
         if not self.terms.names:
@@ -66,20 +85,6 @@ class RegressionModel:
         for name, levels in self.terms.levels.items():
             if len(levels) == 1:
                 raise DataError(f"Column {name!r} is {levels[0]!r} in all the rows used. Remove it from the formula.")
-
-    def _outcomes(self) -> FloatArray:
-        family, name = FAMILIES[self.family], self.outcome.text
-        recode = "For one level against the rest, write its test on the left, as in \"I(status == 'yes') ~ ...\"."
-        advice = recode if self.family == "logistic" else ""
-        try:
-            y = self.outcome.values(self.frame)
-        except DataError as error:
-            raise DataError(f"{error} {advice}".strip()) from error
-        is_illegal = np.zeros(len(self.rows.sample.table), dtype=bool)
-        is_illegal[self.rows.domains.rows] = ~family.allows(y)
-        remedy = f"The {self.family} family needs it. {advice}".strip()
-        refuse_rows(is_illegal, name, f"is not {family.requirement or 'finite'}", remedy)
-        return y
 
     def offsets(self, frame: pd.DataFrame) -> FloatArray:
         values = np.zeros(len(frame)) if self.offset is None else self.offset.values(frame)
@@ -89,112 +94,123 @@ class RegressionModel:
             )
         return values
 
-    def _fit(self, matrix: FloatArray, y: FloatArray, offset: FloatArray) -> None:
-        rows = self.rows
+    def _fit(self, matrix: FloatArray, offset: FloatArray) -> None:
+        rows, outcome = self.rows, self.outcome
         groups: list[IntArray | slice] = [slice(None)] if rows.groups.count == 1 else [*rows.domains.members()]
         for group, own in enumerate(groups):
+            names: Sequence[str] = self.terms.names
+            columns, weights = matrix[own], rows.weights[own]
+            if (aliasing := find_aliasing(self.terms, self.categories, own, columns)) is not None:
+                names, columns = [names[i] for i in np.flatnonzero(aliasing.kept).tolist()], columns[:, aliasing.kept]
             try:
-                problem = Problem.of(self.family, self.terms.names, matrix[own], y[own], offset[own], rows.weights[own])
-                self.fits[group] = Fit(own, problem, problem.solve(rows.weights[own]))
+                problem = Problem.of(outcome.solved_as, names, columns, outcome.values[own], offset[own], weights)
+                self.fits[group] = outcome.fit(own, problem, weights, aliasing)
             except DataError as error:
                 if not rows.groups.keys:
                     raise
                 self.failures[group] = str(error)
 
-    def refit(self, replicate: int, weights: FloatArray) -> FloatArray:
-        """Groups × basis: a replicate's solutions, or NaN. They are kept for the predictions and the margins."""
+    def refit(self, replicate: int, weights: FloatArray) -> dict[int, FloatArray]:
+        """A replicate's solution for each group, or NaN. They are kept for the predictions and the margins."""
         if replicate not in self._refits:
-            points = np.full((self.rows.groups.count, len(self.terms.names)), np.nan)
+            points = {group: np.full(len(fit.point), np.nan) for group, fit in self.fits.items()}
             for group, fit in self.fits.items():
                 with contextlib.suppress(DataError):
-                    points[group] = fit.problem.solve(weights[fit.members], fit.point)
+                    points[group] = fit.solve(weights[fit.members], fit.point)
             self._refits[replicate] = points
         return self._refits[replicate]
 
-    def influences(self, mappings: dict[int, FloatArray]) -> FloatArray:
-        """Rows × points: each row's influence on its group's solution times that group's mapping, points × basis."""
-        if self.rows.groups.count == len(self.fits) == 1:
-            return self.fits[0].problem.influence(self.rows.weights, self.fits[0].point, mappings[0])
-        width = len(next(iter(mappings.values()), self.terms.names))
-        values = np.zeros((len(self.rows.weights), width), order="F")
+    def draft(self, statistic: Statistic, sources: Sequence[tuple[str, ...]], df: FloatArray | None = None) -> Draft:
+        """`sources` has the columns that each point compares, and `df` one figure for each group."""
+        draft, points = self.rows.draft(statistic), statistic.estimate.shape[1]
+        for group, reason in self.failures.items():
+            draft.notes[group * points : (group + 1) * points] = [reason] * points
+        if df is not None:
+            draft.df = np.repeat(df, points)
         for group, fit in self.fits.items():
-            values[fit.members] = fit.problem.influence(self.rows.weights[fit.members], fit.point, mappings[group])
-        return values
+            if fit.aliasing is not None:
+                for point in np.flatnonzero(np.isnan(statistic.estimate[group])):
+                    draft.notes[group * points + point] = unfitted(fit.aliasing.empty_cell)
+        self.rows.deny_constants(draft, statistic)
+        self._note_thin_levels(draft, sources)
+        return draft
+
+    def _note_thin_levels(self, draft: Draft, sources: Sequence[tuple[str, ...]]) -> None:
+        """A level's residuals sum to zero. So if it lies in one PSU, its own error is in no standard error."""
+        rows = self.rows
+        for name, factor in self.categories.items():
+            reads = np.array([name in own for own in sources])
+            if not reads.any():
+                continue
+            cells = rows.domains.split(factor.codes, len(factor.levels))
+            is_present = cells.sums(rows.weights != 0) > 0
+            alone = rows.sample.variance.over(cells, rows.weights).in_one_psu(is_present) & is_present
+            for group, own in enumerate(alone.reshape(rows.groups.count, -1)):
+                if own.any():
+                    levels = ", ".join(map(str, factor.levels[own][:5])) + ", ..." * int(own.sum() > 5)
+                    draft.note(
+                        np.outer(np.arange(rows.groups.count) == group, reads).ravel(),
+                        f"The rows with {name}={levels} lie in one PSU{' each' * int(own.sum() > 1)}, so the SE of any "
+                        "comparison with them is too small. Merge that level with another.",
+                    )
 
 
-class Coefficients:
-    """The model's coefficients, or with `in_basis` its solutions, whose covariance loses no digits in a prediction."""
-
-    def __init__(self, model: RegressionModel, *, in_basis: bool = False) -> None:
-        self._model, width = model, len(model.terms.names)
-        self._mappings = {
-            g: np.eye(width) if in_basis else fit.problem.to_coefficients for g, fit in model.fits.items()
-        }
-        self.estimate = np.full((model.rows.groups.count, width), np.nan)
-        for group, fit in model.fits.items():
-            self.estimate[group] = self._mappings[group] @ fit.point
-
-    @cached_property
-    def _influences(self) -> FloatArray:
-        return self._model.influences(self._mappings)
-
-    def influence(self, point: int) -> FloatArray:
-        return self._influences[:, point]
-
-    def changes(self, replicates: ReplicateSource) -> FloatArray:
-        points = replicates.each(self._model.rows.domains, self._model.refit)
-        for group, fit in self._model.fits.items():
-            points[:, group] = (points[:, group] - fit.point) @ self._mappings[group].T
-        return points
+def unfitted(empty_cell: str) -> str:
+    return f"No row has {empty_cell}, so this cannot be estimated."
 
 
-class Margins:
-    """The mean prediction, had every row each of some values of one column.
+class MappedSolutions:
+    """Linear functions of each group's solution. `mappings` are points × solution; a row of NaN has no estimate.
 
-    Graubard and Korn, Predictive Margins with Survey Data. The variance counts the error in the coefficients, that
-    in the distribution of the other covariates, and their covariance.
+    Influence values are found for a block of points at a time, since those of a wide model would not fit in memory.
     """
 
-    def __init__(self, model: RegressionModel, column: str, values: list[object]) -> None:
-        self._model, self._link = model, FAMILIES[model.family].link
-        cells = len(model.frame) * len(model.terms.names) * len(values)
-        limits.check_limit("The cells behind these margins", cells, limits.CELLS_IN_MEMORY, "Give fewer values in at=.")
-        # For each group, its basis and its offset at each of the values.
-        self._settings: dict[int, list[tuple[FloatArray, FloatArray]]] = {group: [] for group in model.fits}
-        for value in values:
-            frame = with_constant(model.frame, column, value)
-            matrix, offset = model.terms.matrix(frame), model.offsets(frame)
-            for group, fit in model.fits.items():
-                self._settings[group].append((fit.problem.in_basis(matrix[fit.members]), offset[fit.members]))
-        self._shape = model.rows.groups.count, len(values)
-        self.estimate = self._means({group: fit.point for group, fit in model.fits.items()}, model.rows.weights)
+    def __init__(self, model: RegressionModel, mappings: Mapping[int, FloatArray], points: int) -> None:
+        self._model, self._mappings = model, mappings
+        self._width = max(1, BLOCK_CELLS // len(model.rows.weights))
+        self._block: tuple[int, FloatArray] | None = None
+        self.estimate = self._of({group: fit.point for group, fit in model.fits.items()}, points)
 
-    def _predictions(self, group: int, point: FloatArray) -> list[FloatArray]:
-        return [self._link.mean(basis @ point + offset) for basis, offset in self._settings[group]]
-
-    def _means(self, points: dict[int, FloatArray] | FloatArray, weights: FloatArray) -> FloatArray:
-        means = np.full(self._shape, np.nan)
-        for group, fit in self._model.fits.items():
-            own = weights[fit.members]
-            means[group] = [own @ predicted / own.sum() for predicted in self._predictions(group, points[group])]
-        return means
-
-    @cached_property
-    def _influences(self) -> FloatArray:
-        model, slopes = self._model, {}
-        values = np.zeros((len(model.rows.weights), self._shape[1]), order="F")
-        for group, fit in model.fits.items():
-            weights, predictions = model.rows.weights[fit.members], self._predictions(group, fit.point)
-            values[fit.members] = (np.column_stack(predictions) - self.estimate[group]) / weights.sum()
-            pairs = zip(predictions, self._settings[group], strict=True)
-            slopes[group] = (
-                np.array([(weights * self._link.slope(p)) @ basis for p, (basis, _) in pairs]) / weights.sum()
-            )
-        return values + model.influences(slopes) if slopes else values
+    def _of(self, solutions: Mapping[int, FloatArray], points: int) -> FloatArray:
+        values = np.full((self._model.rows.groups.count, points), np.nan)
+        for group, solution in solutions.items():
+            values[group] = self._mappings[group] @ solution
+        return values
 
     def influence(self, point: int) -> FloatArray:
-        return self._influences[:, point]
+        start, block = point - point % self._width, self._block
+        if block is None or block[0] != start:
+            self._block = block = start, self._influences(slice(start, start + self._width))
+        return block[1][:, point - start]
+
+    def _influences(self, points: slice) -> FloatArray:
+        model = self._model
+        mappings = {group: np.nan_to_num(mapping[points]) for group, mapping in self._mappings.items()}
+        if model.rows.groups.count == len(model.fits) == 1:
+            return model.fits[0].influence(mappings[0])
+        values = np.zeros((len(model.rows.weights), self.estimate[:, points].shape[1]), order="F")
+        for group, fit in model.fits.items():
+            values[fit.members] = fit.influence(mappings[group])
+        return values
 
     def changes(self, replicates: ReplicateSource) -> FloatArray:
         model = self._model
-        return replicates.each(model.rows.domains, lambda i, w: self._means(model.refit(i, w), w)) - self.estimate
+
+        def change(replicate: int, weights: FloatArray) -> FloatArray:
+            steps = {group: point - model.fits[group].point for group, point in model.refit(replicate, weights).items()}
+            return self._of(steps, self.estimate.shape[1])
+
+        return replicates.each(model.rows.domains, change)
+
+
+def coefficients(model: RegressionModel) -> MappedSolutions:
+    mappings = {group: np.full((model.width, len(fit.point)), np.nan) for group, fit in model.fits.items()}
+    for group, fit in model.fits.items():
+        mappings[group][fit.among_coefficients(fit.kept)] = fit.to_coefficients
+    return MappedSolutions(model, mappings, model.width)
+
+
+def solutions(model: RegressionModel) -> MappedSolutions:
+    """Padded with zeros to the number of coefficients. Their covariance loses no digits in a prediction."""
+    mappings = {group: np.eye(model.width, len(fit.point)) for group, fit in model.fits.items()}
+    return MappedSolutions(model, mappings, model.width)

@@ -6,34 +6,29 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from surveymiss._core import limits
-from surveymiss._core.columns import to_factor
-from surveymiss._core.errors import DataError, counted, quiet, suggestion
-from surveymiss._core.frames import Table
-from surveymiss._core.options import as_points, check_choice
+from surveymiss._core.documents.page import Page, Style
+from surveymiss._core.documents.regression import labelled, reference_levels, regression_page
+from surveymiss._core.errors import counted, quiet
+from surveymiss._core.options import check_choice
 from surveymiss._core.plotting import plot_estimates
 from surveymiss._core.report import Report, keys_beside
-from surveymiss._core.types import FloatArray, Frame
+from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
 from surveymiss._inference.copies import on_each_copy
-from surveymiss._inference.estimate import Estimate, critical_values
-from surveymiss._inference.intervals import DegreesOfFreedom, Draft, wald_limits
+from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.hypotheses import HypothesisTest
+from surveymiss._inference.intervals import DegreesOfFreedom, wald_limits
 from surveymiss._inference.notes import as_column
-from surveymiss._inference.protocol import Statistic
-from surveymiss._inference.scales import IDENTITY, LOG, LOGIT
+from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.tabulation import CommonOptions
-from surveymiss._models.families import FAMILIES, FamilyName
-from surveymiss.survey._designs.sample import WeightedSample
-from surveymiss.survey._estimators.regression.model import Coefficients, Margins, RegressionModel
+from surveymiss.survey._estimators.regression.margins import margins
+from surveymiss.survey._estimators.regression.model import RegressionModel, coefficients, solutions
+from surveymiss.survey._estimators.regression.outcomes import RegressionFamily
+from surveymiss.survey._estimators.regression.predictions import PredictionScale, predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 RegressionDf = DegreesOfFreedom | Literal["residual"]
-PredictionScale = Literal["response", "link"]
-
-_MOST_MARGINS = 12
-# Each family's link. Predictions are pooled on it, so that they are those of the pooled coefficients.
-_SCALES = {"linear": IDENTITY, "logistic": replace(LOGIT, averages=True), "poisson": LOG, "gamma": LOG}
 
 
 class SurveyRegression(Estimate):
@@ -57,7 +52,7 @@ class SurveyRegression(Estimate):
         >>> list(design.glm("I(awards == 'Yes') ~ meals", family="logistic").summary().to_pandas())
         ['term', 'estimate', 'se', 't', 'df', 'p_value', 'odds_ratio', 'lower', 'upper', 'note']
         """
-        tests, ratio = self.test(), FAMILIES[self._model.family].ratio
+        tests, ratio = self.test(), self._model.outcome.ratio
         values = {
             "estimate": self.estimate,
             "se": self.se,
@@ -69,13 +64,51 @@ class SurveyRegression(Estimate):
         if ratio is not None:
             with np.errstate(over="ignore"):
                 shown = {name: np.exp(column) for name, column in ({ratio: self.estimate} | shown).items()}
+        if self._model.family == "ordinal":
+            # A threshold compares no two groups, so it has no ratio.
+            shown = {name: np.where(self._is_constant, np.nan, column) for name, column in shown.items()}
         values |= shown | {name: self._columns[name] for name in self._extra if name == "fmi"}
         values["note"] = as_column(self.note)
-        rows = self._model.rows
-        remarks = [f"{counted(int(rows.sizes.sum()), 'row')}, whose weights sum to {rows.weights.sum():,.10g}."]
-        if baselines := [f"{name}={levels[0]}" for name, levels in self._model.terms.levels.items()]:
-            remarks.append(f"First levels: {', '.join(baselines)}.")
-        return Report(self._title, keys_beside(self.keys, values), [*remarks, *self.remarks])
+        remarks = [self._size()]
+        if references := reference_levels(self._model.terms.names, self._model.terms.levels):
+            remarks.append(f"Reference levels: {', '.join(f'{name}={level}' for name, level in references.items())}.")
+        return _Summary(self, keys_beside(self.keys, values), [*remarks, *self.remarks])
+
+    @property
+    def _is_constant(self) -> BoolArray:
+        return np.isin(list(self.keys.values())[-1], self._model.outcome.constants)
+
+    def _size(self) -> str:
+        """Over imputations, an average."""
+        fits = [each._model.rows for each in getattr(self, "_copies", [self])]
+        count, total = np.mean([(rows.sizes.sum(), rows.weights.sum()) for rows in fits], axis=0)
+        return f"{counted(round(count), 'row')}, whose weights sum to {total:,.{0 if total >= 1000 else 2}f}."
+
+    def _page(self, style: Style) -> Page:
+        model, outcome = self._model, self._model.outcome
+        style = labelled(style, model.rows.sample.table.labels)
+        remarks = [self._size(), *self.remarks]
+        page = regression_page(
+            self,
+            self.test().p_value,
+            model.terms.levels,
+            remarks,
+            style,
+            ratio=outcome.ratio,
+            left_out=outcome.constants,
+        )
+        named = f" of {style.labels.get(outcome.text, outcome.text)},"
+        return replace(page, title=page.title.replace(f" of {outcome.text},", named, 1))
+
+    def _joint_test(
+        self, rows: IntArray, what: str, nulls: FloatArray, adjusted: bool, df: float | None
+    ) -> HypothesisTest:
+        """A term is tested on the coefficients that its empty cells leave it."""
+        model, is_kept = self._model, np.ones((self._model.rows.groups.count, self._model.width), dtype=bool)
+        for group, fit in model.fits.items():
+            is_kept[group] = fit.among_coefficients(fit.kept)
+        tested = is_kept.ravel()[rows] | ~is_kept.ravel()[rows].any()
+        return super()._joint_test(rows[tested], what, nulls[tested], adjusted, df)
 
     @on_each_copy
     def predict(self, data: Frame, *, scale: PredictionScale = "response") -> Estimate:
@@ -86,7 +119,9 @@ class SurveyRegression(Estimate):
         data : frame
             It has the model's covariates, and any offset. A row with a gap gives NaN.
         scale : {"response", "link"}
-            The mean, or the linear predictor. The limits of the mean are the predictor's, transformed.
+            The mean, or the linear predictor. The limits of the mean are the predictor's, transformed. An ordinal
+            or multinomial model gives each level's probability, with logit limits; or on the link's scale, the log
+            odds up to each threshold, or against the reference.
 
         Examples
         --------
@@ -95,61 +130,17 @@ class SurveyRegression(Estimate):
         >>> design.glm("api00 ~ meals").predict({"meals": [10, 90]}).estimate.round(1)
         array([791.6, 521. ])
         """
-        check_choice("scale", scale, PredictionScale)
-        model, table = self._model, Table(data, "the rows to predict")
-        table.require_rows()
-        frame = table.to_pandas(model.covariates)
-        is_complete = np.asarray(frame.notna().all(axis=1))
-        groups, width = model.rows.groups, len(model.terms.names)
-        limits.check_limit("Cells", groups.count * len(frame) * width, limits.CELLS_IN_MEMORY, "Predict fewer rows.")
-        bases, predictor = (
-            np.full((groups.count, len(frame), width), np.nan),
-            np.full((groups.count, len(frame)), np.nan),
-        )
-        if is_complete.any():
-            complete = frame[is_complete].reset_index(drop=True)
-            matrix, offset = model.terms.matrix(complete), model.offsets(complete)
-            for group, fit in model.fits.items():
-                bases[group, is_complete] = fit.problem.in_basis(matrix)
-                predictor[group, is_complete] = bases[group, is_complete] @ fit.point + offset
-        blocks = self._basis_covariance.reshape(groups.count, width, groups.count, width)
-        variance = ((bases @ np.einsum("gigj->gij", blocks)) * bases).sum(axis=2).ravel()
-        se, df = np.sqrt(np.maximum(variance, 0)), np.repeat(self.df[::width], len(frame))
-        has_interval = np.repeat(self._has_interval.reshape(-1, width).all(axis=1), len(frame))
-        margin = np.where(has_interval, critical_values(self.level, df) * se, np.nan)
-        link = FAMILIES[model.family if scale == "response" else "linear"].link
-        with np.errstate(over="ignore"):
-            estimate, lower, upper = (link.mean(predictor.ravel() + step) for step in (0, -margin, margin))
-        slopes = link.slope(estimate)
-        notes = [" ".join(dict.fromkeys(filter(None, own))) for own in np.reshape(self.note, (-1, width))]
-        points = {name: np.asarray(frame[name]) for name in model.covariates} or {"row": np.arange(len(frame))}
-        return Estimate(
-            method=f"Predictions{' on the link scale' * (scale == 'link')} from: {self.method}",
-            keys=groups.crossed(points),
-            estimate=estimate,
-            se=se * slopes,
-            lower=lower,
-            upper=upper,
-            level=self.level,
-            df=df,
-            note=[note if is_known else "A covariate is missing." for note in notes for is_known in is_complete],
-            covariance=partial(_predictions_covariance, bases * slopes.reshape(groups.count, -1, 1), blocks),
-            remarks=self.remarks,
-            label=f"predicted {model.outcome.text}",
-            design_df=self._design_df,
-            kind="prediction",
-            scale=_SCALES[model.family] if scale == "response" else IDENTITY,
-        )
+        return predict(self, self._model, self._solutions_covariance, data, scale)
 
     @cached_property
-    def _basis_covariance(self) -> FloatArray:
-        rows, statistic = self._model.rows, Coefficients(self._model, in_basis=True)
+    def _solutions_covariance(self) -> FloatArray:
+        rows, statistic = self._model.rows, solutions(self._model)
         # The fit has already warned of any replicate that failed.
         with quiet():
             return rows.sample.variance.over(rows.domains, rows.weights).spread(statistic).covariance()
 
     @on_each_copy
-    def margins(self, column: str, *, at: Any = None) -> Estimate:
+    def margins(self, column: Names, *, at: Any = None) -> Estimate:
         """Predictive margins: the population's mean outcome, had everyone each value of a covariate.
 
         They compare the values with the other covariates held as they are, on the outcome's own scale. Their
@@ -157,10 +148,19 @@ class SurveyRegression(Estimate):
 
         Parameters
         ----------
-        column : str
-            One of the model's covariates.
-        at : value or list of values, optional
-            By default each of its levels. A measurement needs them given.
+        column : str or list of str
+            One of the model's covariates; or several, for each combination of their values.
+        at : value, list of values or mapping, optional
+            By default each level. A measurement needs them given. For several columns, a mapping from their names.
+
+        Returns
+        -------
+        Estimate
+            For an ordinal or multinomial model, a row for each level of the outcome at each value.
+
+        References
+        ----------
+        Graubard and Korn (1999), Predictive Margins with Survey Data, Biometrics 55.
 
         Examples
         --------
@@ -169,30 +169,10 @@ class SurveyRegression(Estimate):
         >>> design.glm("api00 ~ stype + meals").margins("stype").estimate.round()
         array([688., 559., 629.])
         """
-        model = self._model
-        if column not in model.covariates:
-            raise DataError(f"{column!r} is not a covariate of the model. {suggestion(column, model.covariates)}")
-        if column in model.terms.levels:
-            values = list(model.terms.levels[column] if at is None else [at] if np.isscalar(at) else at)
-        elif at is not None:
-            values = as_points(at, "at").tolist()
-        else:
-            values = to_factor(model.frame[column]).levels.tolist()
-            if len(values) > _MOST_MARGINS:
-                raise DataError(f"Column {column!r} has {len(values):,} values. Choose some, as in at=[20, 40, 60].")
-        if not values:
-            raise DataError("at= needs at least one value.")
-        draft = _draft(model, Margins(model, column, values), self.df[:: len(model.terms.names)])
-        _note_thin_levels(model, draft, [(column,)] * len(values))
-        # Limits are symmetric on the link's scale, so they stay among the values that a mean can take.
-        limits = replace(_SCALES[model.family], averages=False).limits(draft, self.level)
-        what = f"Predictive margins of {model.outcome.text} ({model.family} regression)"
-        return model.rows.finish(
-            draft, limits, what, f"adjusted mean of {model.outcome.text}", {column: values}, kind="margin"
-        )
+        return margins(self._model, column, at, self.df[:: self._model.width], self.level)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the coefficients with their intervals, without the intercept.
+        """Draw the coefficients with their intervals, without the intercept or the thresholds.
 
         Examples
         --------
@@ -201,8 +181,7 @@ class SurveyRegression(Estimate):
         >>> design.glm("api00 ~ stype + meals").plot().get_xlabel()
         'coefficient'
         """
-        names = self._model.terms.names
-        shown = np.resize([name != "Intercept" or len(names) == 1 for name in names], len(self))
+        shown = ~self._is_constant | self._is_constant.all()
         keys = {name: values[shown] for name, values in self.keys.items()}
         ax = plot_estimates(
             ax, keys, self.estimate[shown], self.lower[shown], self.upper[shown], self._label, self._title
@@ -211,67 +190,44 @@ class SurveyRegression(Estimate):
         return ax
 
 
-def _predictions_covariance(slopes: FloatArray, blocks: FloatArray) -> FloatArray:
-    size = slopes.shape[0] * slopes.shape[1]
-    limits.check_limit("Covariances", size**2, limits.CELLS_IN_MEMORY, "Predict fewer rows.")
-    return np.asarray(np.einsum("gri,gihj,hsj->grhs", slopes, blocks, slopes, optimize=True).reshape(size, size))
+class _Summary(Report):
+    """It prints in full, and is saved as its fit is."""
 
+    def __init__(self, fit: SurveyRegression, columns: dict[str, Any], remarks: list[str]) -> None:
+        self._fit = fit
+        super().__init__(fit._title, columns, remarks)
 
-def _draft(model: RegressionModel, statistic: Statistic, df: FloatArray | None = None) -> Draft:
-    """`df` has one figure for each group."""
-    draft, points = model.rows.draft(statistic), statistic.estimate.shape[1]
-    for group, reason in model.failures.items():
-        draft.notes[group * points : (group + 1) * points] = [reason] * points
-    if df is not None:
-        draft.df = np.repeat(df, points)
-    model.rows.deny_constants(draft, statistic)
-    return draft
-
-
-def _note_thin_levels(model: RegressionModel, draft: Draft, sources: list[tuple[str, ...]]) -> None:
-    """A level's residuals sum to zero. So if it lies in one PSU, its own error is in no standard error."""
-    rows = model.rows
-    for name in model.terms.variables:
-        column = model.frame[name]
-        if name not in model.terms.levels and column.head(100).nunique() > 2:
-            continue
-        factor = to_factor(column)
-        if name not in model.terms.levels and len(factor.levels) > 2:
-            continue
-        cells = rows.domains.split(factor.codes, len(factor.levels))
-        is_present = cells.sums(rows.weights != 0) > 0
-        alone = rows.sample.variance.over(cells, rows.weights).in_one_psu(is_present) & is_present
-        reads = np.array([name in own for own in sources])
-        for group, level in np.argwhere(alone.reshape(rows.groups.count, -1)):
-            draft.note(
-                np.outer(np.arange(rows.groups.count) == group, reads).ravel(),
-                f"The rows with {name}={factor.levels[level]} lie in one PSU, so the SE of any comparison with them "
-                "is too small. Merge that level with another.",
-            )
+    def _page(self, style: Style) -> Page:
+        return self._fit._page(style)
 
 
 def glm(
-    sample: WeightedSample,
+    sample: WeightedRows,
     formula: str,
-    family: FamilyName,
+    family: RegressionFamily,
     offset: str | None,
+    reference: Any,
     options: CommonOptions,
     df: RegressionDf,
 ) -> SurveyRegression:
-    check_choice("family", family, FamilyName)
-    model = RegressionModel(sample, formula, family, offset, replace(options, df="design" if df == "residual" else df))
-    names = model.terms.names
-    draft = _draft(model, Coefficients(model))
-    _note_thin_levels(model, draft, list(model.terms.sources))
+    check_choice("family", family, RegressionFamily)
+    options = replace(options, df="design" if df == "residual" else df)
+    model = RegressionModel(sample, formula, family, offset, reference, options)
+    outcome, groups = model.outcome, model.rows.groups.count
+    draft = model.draft(coefficients(model), outcome.sources)
+    ranks = np.full(groups, len(model.terms.names))
+    for group, fit in model.fits.items():
+        ranks[group] = fit.kept.sum()
+        if fit.aliasing is not None:
+            draft.note(
+                np.outer(np.arange(groups) == group, fit.among_coefficients(fit.aliasing.partners)).ravel(),
+                f"No row has {fit.aliasing.empty_cell}, so this takes in the term that cannot be estimated, and does "
+                "not have its usual meaning. Read the margins, or choose other reference levels.",
+            )
     if df == "residual":
-        draft.df = np.maximum(draft.df + 1 - len(names), 0)
+        draft.df = np.maximum(draft.df + 1 - np.repeat(ranks, model.width), 0)
         draft.no_df = "The terms use up the design's degrees of freedom. Drop some, or pass df='design'."
-    what = f"{FAMILIES[family].title} regression of {model.outcome.text}"
-    description = model.rows.description(draft, what, "coefficient", {"term": np.array(names, dtype=object)})
-    return draft.finish_as(
-        partial(SurveyRegression, model),
-        *wald_limits(draft, options.level),
-        **description,
-        kind="coefficient",
-        variant=family,
-    )
+    what = f"{outcome.title} regression of {outcome.text}"
+    description = model.rows.description(draft, what, "coefficient", outcome.coefficients)
+    description |= {"remarks": [*outcome.remarks, *description["remarks"]], "kind": "coefficient", "variant": family}
+    return draft.finish_as(partial(SurveyRegression, model), *wald_limits(draft, options.level), **description)
