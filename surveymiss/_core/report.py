@@ -24,7 +24,18 @@ _MOST_ROWS = 60
 _WIDTH = 100
 # These classes keep a notebook's MathJax from reading dollar signs in labels as mathematics.
 _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
-_PLAIN_SYMBOLS = {"≤": "<=", "≥": ">=", "−": "-", "–": "-", "←": "<-", "→": "->", "×": "x", "π": "pi", "á": "a"}
+_PLAIN_SYMBOLS = {
+    "≤": "<=",
+    "≥": ">=",
+    "−": "-",
+    "–": "-",
+    "—": "-",
+    "←": "<-",
+    "→": "->",
+    "×": "x",
+    "π": "pi",
+    "á": "a",
+}
 
 
 class Immutable:

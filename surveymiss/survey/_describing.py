@@ -9,14 +9,17 @@ from surveymiss._core.types import MissingRule, Names
 from surveymiss._inference.copies import on_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import DegreesOfFreedom, ShareInterval
-from surveymiss._inference.tabulation import Columns, CommonOptions, DesignEffect
+from surveymiss._inference.tabulation import Columns, CommonOptions, DesignEffect, MeanInterval
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators import means, moments, quantiles, ratios, shares
+from surveymiss.survey._estimators.moments import VarianceInterval
 from surveymiss.survey._estimators.quantile_rules import QuantileRule
 from surveymiss.survey._estimators.quantiles import QuantileCentre
+from surveymiss.survey._incomes import IncomeMethods
+from surveymiss.survey._publishing import PublishingMethods
 
 
-class DescriptiveMethods:
+class DescriptiveMethods(IncomeMethods, PublishingMethods):
     _sample: WeightedSample
 
     @on_each_copy
@@ -29,6 +32,7 @@ class DescriptiveMethods:
         level: float = 0.95,
         df: DegreesOfFreedom = math.inf,
         deff: DesignEffect = False,
+        interval: MeanInterval = "wald",
     ) -> Estimate:
         """The population mean, as R's ``svymean`` and ``svyby``.
 
@@ -48,10 +52,21 @@ class DescriptiveMethods:
             "design" takes each subpopulation's own: the PSUs that hold its rows, less their strata.
         deff : bool or "replace"
             Add a column of design effects, against simple random sampling without or with replacement.
+        interval : {"wald", "skewed"}
+            Symmetric limits, or Hall's, which lean as the estimate's distribution does. Use those for costs,
+            incomes and the like. They take the design's degrees of freedom, unless `df` is a finite number.
 
         Returns
         -------
         Estimate
+
+        See Also
+        --------
+        total, ratio, quantile, describe
+
+        References
+        ----------
+        Hall (1992), On the Removal of Skewness by Transformation, Journal of the Royal Statistical Society B 54.
 
         Examples
         --------
@@ -64,7 +79,7 @@ class DescriptiveMethods:
         H        625.82  14.937  596.54  655.10
         M        636.60  16.215  604.82  668.38
         """
-        return means.mean(self._sample, Columns.of(column), CommonOptions(by, missing, level, df, deff))
+        return means.mean(self._sample, Columns.of(column), CommonOptions(by, missing, level, df, deff), interval)
 
     @on_each_copy
     def total(
@@ -76,6 +91,7 @@ class DescriptiveMethods:
         level: float = 0.95,
         df: DegreesOfFreedom = math.inf,
         deff: DesignEffect = False,
+        interval: MeanInterval = "wald",
     ) -> Estimate:
         """The Horvitz–Thompson total, as R's ``svytotal``. The arguments are those of `mean`.
 
@@ -86,7 +102,7 @@ class DescriptiveMethods:
         >>> design.total("enroll").se.round()
         array([114642.])
         """
-        return means.total(self._sample, Columns.of(column), CommonOptions(by, missing, level, df, deff))
+        return means.total(self._sample, Columns.of(column), CommonOptions(by, missing, level, df, deff), interval)
 
     @on_each_copy
     def cdf(
@@ -222,6 +238,7 @@ class DescriptiveMethods:
         level: float = 0.95,
         df: DegreesOfFreedom = math.inf,
         deff: DesignEffect = False,
+        interval: MeanInterval = "wald",
     ) -> Estimate:
         """The ratio of two totals, as R's ``svyratio``.
 
@@ -231,7 +248,7 @@ class DescriptiveMethods:
             A numeric column, or several.
         denominator : str
             A numeric column. Both totals use the rows that are complete in all the columns.
-        by, missing, level, df, deff
+        by, missing, level, df, deff, interval
             As for `mean`.
 
         Examples
@@ -242,7 +259,7 @@ class DescriptiveMethods:
         array([1.0523])
         """
         options = CommonOptions(by, missing, level, df, deff)
-        return ratios.ratio(self._sample, Columns.of(numerator, "numerator"), denominator, options)
+        return ratios.ratio(self._sample, Columns.of(numerator, "numerator"), denominator, options, interval)
 
     @on_each_copy
     def variance(
@@ -253,10 +270,12 @@ class DescriptiveMethods:
         missing: MissingRule = "raise",
         level: float = 0.95,
         df: DegreesOfFreedom = "design",
+        interval: VarianceInterval = "log",
     ) -> Estimate:
         """The variance of a column in the population, as R's ``svyvar``. The arguments are those of `mean`.
 
-        The limits are symmetric in the logarithm. ``.transform(np.sqrt)`` gives the standard deviation.
+        The limits are symmetric in the logarithm, or with ``interval="skewed"`` Hall's, which cover better for a
+        heavy-tailed column. ``.transform(np.sqrt)`` gives the standard deviation.
 
         Examples
         --------
@@ -266,4 +285,4 @@ class DescriptiveMethods:
         >>> design.variance("api00").transform(np.sqrt).estimate.round(1)
         array([123.3])
         """
-        return moments.variance(self._sample, Columns.of(column), CommonOptions(by, missing, level, df))
+        return moments.variance(self._sample, Columns.of(column), CommonOptions(by, missing, level, df), interval)

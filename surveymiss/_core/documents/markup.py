@@ -36,7 +36,7 @@ _LATEX = str.maketrans(
         "`": r"\textasciigrave{}",
     }
 )
-_STYLE = """<style>
+STYLE = """<style>
 table.surveymiss { border-collapse: collapse; font-family: sans-serif; margin-top: 2em; }
 .surveymiss caption { font-weight: bold; text-align: left; padding-bottom: 0.4em; }
 .surveymiss thead, .surveymiss tbody { border-top: 1px solid; border-bottom: 1px solid; }
@@ -95,7 +95,7 @@ def latex(page: Page, earlier: bytes | None) -> bytes:
     return _after(earlier, lines)
 
 
-def hypertext(page: Page, earlier: bytes | None) -> bytes:
+def html_table(page: Page) -> str:
     write, notes = _marked(page, html.escape, "<sup>{}</sup>")
 
     def line(cells: Sequence[Cell], tag: str) -> str:
@@ -115,11 +115,16 @@ def hypertext(page: Page, earlier: bytes | None) -> bytes:
         *(f'<tr><td colspan="{len(page.header)}">{note}</td></tr>' for note in notes),
         "</tfoot></table>\n",
     ]
-    head = f'<!DOCTYPE html>\n<html><head><meta charset="utf-8"><title>{title}</title>\n{_STYLE}</head><body>\n'
+    return "\n".join(lines)
+
+
+def hypertext(page: Page, earlier: bytes | None) -> bytes:
+    title = html.escape(page.title)
+    head = f'<!DOCTYPE html>\n<html><head><meta charset="utf-8"><title>{title}</title>\n{STYLE}</head><body>\n'
     before, end, after = (earlier or f"{head}</body></html>\n".encode()).rpartition(_END_OF_HTML)
     if not end:
         raise DataError("append=True needs a whole HTML page, with </body>. Save to a new file.")
-    return before + "\n".join(lines).encode() + end + after
+    return before + html_table(page).encode() + end + after
 
 
 def _markdown_text(text: str) -> str:
