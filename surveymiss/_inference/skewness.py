@@ -1,4 +1,4 @@
-"""When a sum of rows is too skewed for symmetric limits."""
+"""When a sum of rows is too skewed for symmetric limits, and limits that lean its way."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymiss._core.types import BoolArray, FloatArray
+from surveymiss._inference.intervals import Draft
 
 TOO_SKEWED = "The weighted values are very skewed for so few rows, so the interval may be too narrow."
 
@@ -43,3 +44,18 @@ def skewness_of_sums(sizes: ArrayLike, terms: FloatArray, sums: Callable[[FloatA
     """For the same arguments. It lies between −1 and 1, and nears them where one term outweighs the rest."""
     variance, third_moment = _moments(sizes, terms, sums)
     return np.asarray(third_moment / variance**1.5)
+
+
+def hall_limits(rows: Draft, level: float, skewness: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Hall (1992). `skewness` is that of each estimate, and not of its rows. Where it is zero these are t limits."""
+    critical = rows.critical(level)
+    lower, upper = (rows.estimate - rows.se * _untransformed(x, skewness) for x in (critical, -critical))
+    return lower, upper
+
+
+def _untransformed(x: FloatArray, g: FloatArray) -> FloatArray:
+    """The t at which Hall's cubic, t + g·t²/3 + g²·t³/27 + g/6, equals x."""
+    shifted = x - g / 6
+    root = np.cbrt(1 + g * shifted)
+    # This is 3(root − 1)/g, in a form that loses no digits as g nears zero.
+    return np.asarray(3 * shifted / (root**2 + root + 1))

@@ -15,13 +15,12 @@ from surveymiss._core.options import as_names, check_choice, check_level
 from surveymiss._core.spelling import warn_of_near_matches
 from surveymiss._core.types import BoolArray, FloatArray, MissingRule, Names
 from surveymiss._inference.estimate import Estimate
-from surveymiss._inference.hall import hall_limits
 from surveymiss._inference.intervals import DegreesOfFreedom, Draft, check_df, wald_limits
 from surveymiss._inference.notes import OfLimits
 from surveymiss._inference.protocol import Domains, Stacked, Statistic, is_census
 from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.scales import IDENTITY, Limits
-from surveymiss._inference.skewness import TOO_SKEWED, has_skewed_terms, skewness_of_sums
+from surveymiss._inference.skewness import TOO_SKEWED, hall_limits, has_skewed_terms, skewness_of_sums
 
 MeanInterval = Literal["wald", "skewed"]
 DesignEffect = bool | Literal["replace"]
