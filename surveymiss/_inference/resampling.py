@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy
@@ -133,6 +133,13 @@ def as_sample(data: Frame | SampleSource) -> Sample:
         sample = Sample(table, np.ones(len(table)))
     sample.table.require_rows()
     return sample
+
+
+def as_samples(data: Any) -> list[Sample]:
+    """As `as_sample`, with one for each imputation if the data are imputations, or a design on them."""
+    if hasattr(data, "_samples"):
+        return list(data._samples())
+    return [as_sample(each) for each in getattr(data, "_copies", ()) or [data]]
 
 
 @dataclass(frozen=True)

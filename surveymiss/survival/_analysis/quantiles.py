@@ -25,7 +25,7 @@ def quantiles(copies: Sequence[Curves], probabilities: FloatArray, level: float)
     """Imputations' curves are pooled first, since a limit beyond follow-up would leave no variance to pool."""
     steps = _steps(copies)
     curve = np.mean([Survival(each.fitted, steps).values for each in copies], axis=0)
-    estimate = np.array([_crossing(*pair, probabilities) for pair in zip(steps, curve, strict=True)])
+    estimate = np.array([crossing(*pair, probabilities) for pair in zip(steps, curve, strict=True)])
     lower, upper = _limits(copies, steps, curve, probabilities, level)
     at_quantiles = _survival(copies, np.where(np.isnan(estimate), steps[:, -1:], estimate), level, probabilities)
     reach = np.where(np.isnan(upper), steps[:, -1:], upper)
@@ -80,11 +80,11 @@ def _limits(
         if (has_margin := ~np.isnan(margins[group])).any():
             margin = np.interp(times, probed[group, has_margin], margins[group, has_margin])
             band = LOG_LOG.around(np.where((alive > 0) & (alive < 1), alive, np.nan), margin)
-            limits[:, group] = [_crossing(times, limit, probabilities) for limit in band]
+            limits[:, group] = [crossing(times, limit, probabilities) for limit in band]
     return limits[0], limits[1]
 
 
-def _crossing(times: FloatArray, alive: FloatArray, probabilities: FloatArray) -> FloatArray:
+def crossing(times: FloatArray, alive: FloatArray, probabilities: FloatArray) -> FloatArray:
     """The first time at which a step function reaches 1 − p; as in R, the middle of a step that rests on it."""
     failed = np.maximum.accumulate(np.nan_to_num(1 - alive, nan=-1.0))
     reached = np.searchsorted(failed, probabilities - _REACH)

@@ -10,7 +10,7 @@ from surveymiss._core.errors import DataError, counted, warn
 from surveymiss._core.options import as_generator, check_choice, refuse_unused
 from surveymiss._core.types import Frame, Names, Seed
 from surveymiss._inference.imputations import Imputations
-from surveymiss._inference.resampling import as_sample
+from surveymiss._inference.resampling import Sample, as_samples
 from surveymiss.survival._data.availability import Missingness, check_overlap, choose_missingness
 from surveymiss.survival._data.entry import describe_entry
 from surveymiss.survival._data.impute import IMPUTER_NAMES, Imputer, check_imputer, completed
@@ -37,6 +37,8 @@ class Analysis:
 
     For each group, `weightings` has that of each cohort, or nothing if the group has no Kaplan–Meier curve; and
     `flaws` says why it has no smooth curve, or is empty. `caveat` is a doubt about every interval.
+    `survey` is for the summaries of a design: the data and the keywords that read them. `chosen` is then the label of
+    the one group that is left, as a row of keys. `aside` is a remark on the summaries alone.
     """
 
     cohorts: tuple[Cohort, ...]
@@ -46,6 +48,9 @@ class Analysis:
     remarks: tuple[str, ...]
     is_imputed: bool = False
     caveat: str = ""
+    survey: tuple[Any, dict[str, Any]] | None = None
+    chosen: dict[str, Any] | None = None
+    aside: str = ""
 
     @property
     def cohort(self) -> Cohort:
@@ -62,7 +67,8 @@ class Analysis:
 
     def only(self, group: int) -> "Analysis":
         cohorts, own = tuple(cohort.only(group) for cohort in self.cohorts), slice(group, group + 1)
-        return replace(self, cohorts=cohorts, weightings=self.weightings[own], flaws=self.flaws[own])
+        chosen = {name: values[group] for name, values in self.cohort.groups.keys.items()}
+        return replace(self, cohorts=cohorts, weightings=self.weightings[own], flaws=self.flaws[own], chosen=chosen)
 
     def without(self, reasons: Sequence[str]) -> "Analysis":
         """Give up the smooth curve of each group that has a reason. The others stand, if there are any."""
@@ -107,15 +113,16 @@ def analyse(
         refuse_unused(f"with method={method!r}", missingness=chosen, given=given)
     if missingness == "mcar":
         refuse_unused("with missingness='mcar'", given=given)
-    if isinstance(data, Imputations):
+    samples = as_samples(data)
+    is_imputed = isinstance(data, Imputations) or len(samples) > 1
+    if is_imputed:
         comparator = None if method == "weighted" else method
         refuse_unused("on completed data", missingness=chosen, given=given, method=comparator)
-    samples = data._samples() if isinstance(data, Imputations) else [as_sample(data)]
     cohorts = [
         read_lifetimes(sample, time, event, event_value, groups, entry=entry, start=start, given=given)
         for sample in samples
     ]
-    if isinstance(data, Imputations):
+    if is_imputed:
         _check_completed(cohorts)
     if method != "weighted":
         cohorts = [_rows_of_comparator(cohorts[0], method)]
@@ -130,12 +137,18 @@ def analyse(
         lacking = max(no_events(part, first) for part in parts)
         reasons.append(fatal if fatal and (parts[0].died == 1).any() else lacking)
     remarks = [_COMPARATORS[method]] if method in _COMPARATORS else _assumptions(first, assumed, given)
-    if isinstance(data, Imputations):
-        averaged = f"Averaged over {counted(len(data), 'completed set')}: {data.method.rstrip('.')}."
+    if is_imputed:
+        how = f": {data.method.rstrip('.')}" if isinstance(data, Imputations) else ""
+        averaged = f"Averaged over {counted(len(samples), 'completed set')}{how}."
         remarks = [averaged] if assumed == "complete" else [averaged, *remarks]
     analysis = Analysis(tuple(cohorts), assumed, tuple(weightings), ("",) * len(reasons), (*remarks, *first.remarks))
-    if isinstance(data, Imputations):
-        analysis = replace(analysis, is_imputed=True, caveat=_caveat(data))
+    if is_imputed:
+        analysis = replace(analysis, is_imputed=True, caveat=_caveat(data, samples))
+    if first.sample.design is not None and method == "weighted":
+        keywords = {"time": time, "event": event, "event_value": event_value, "groups": groups, "entry": entry}
+        analysis = replace(
+            analysis, survey=(data, keywords | {"start": start, "given": given, "missingness": missingness})
+        )
     return _with_doubts(analysis.without(reasons))
 
 
@@ -146,8 +159,10 @@ def _check_completed(cohorts: Sequence[Cohort]) -> None:
         raise DataError("The completed frames do not all have the same groups. Merge the rare ones.")
 
 
-def _caveat(imputations: Imputations) -> str:
-    if imputations.proper and len(imputations) > 1:
+def _caveat(data: Any, samples: Sequence[Sample]) -> str:
+    imputed = samples[0].origin and samples[0].origin.imputed
+    is_proper = data.proper if isinstance(data, Imputations) else not imputed or imputed.is_proper
+    if is_proper and len(samples) > 1:
         return ""
     return (
         "These intervals are too narrow: Rubin's rules need several proper imputations. Impute with proper=True and "
@@ -209,8 +224,8 @@ def check_imputing(impute: Imputer | None, imputations: int, rng: Seed, method: 
 
 def imputed_parts(
     analysis: Analysis, impute: Imputer, imputations: int, discrete: bool, rng: Seed
-) -> tuple[dict[int, list[Lifetimes]], str]:
-    """The completed sets of each sound group, and a remark that says how they were made."""
+) -> tuple[Analysis, dict[int, list[Lifetimes]], str]:
+    """The analysis, the completed sets of each sound group, and a remark that says how they were made."""
     if analysis.is_imputed:
         refuse_unused("on completed data", impute=impute)
     count, generator = check_imputer(analysis.cohort, impute, imputations), as_generator(rng)
@@ -218,4 +233,9 @@ def imputed_parts(
         group: [completed(analysis.cohort.parts[group], impute, discrete, generator) for _ in range(count)]
         for group in analysis.sound
     }
-    return parts, f"The smooth curve is from {IMPUTER_NAMES[impute]}, with {counted(count, 'completed set')}."
+    aside = "This table is from the weighted rows, with no imputation: impute= changes only the smooth curve."
+    return (
+        replace(analysis, aside=aside),
+        parts,
+        f"The smooth curve is from {IMPUTER_NAMES[impute]}, with {counted(count, 'completed set')}.",
+    )

@@ -38,7 +38,7 @@ def describe_entry(parts: Sequence[Lifetimes], weightings: Sequence[EventWeights
         each = "; ".join(f"{part.start:g}{part.where}" for part in parts)
         remarks.append(f"Each curve is for those who outlive its group's first entry: {each}.")
     elif starts[0] > 0:
-        remarks.append(f"With delayed entry, all results are for those who outlive time {starts[0]:g}.")
+        remarks.append(f"All results are for those who outlive time {starts[0]:g}.")
     if any((part.event_times <= max(starts)).any() for part in parts):
         doubts.append(
             f"Some groups have events before another has entered, so their survival curves cannot be compared. "

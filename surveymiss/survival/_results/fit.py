@@ -17,6 +17,7 @@ from surveymiss._inference.estimate import Estimate
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._data.masses import Censoring
 from surveymiss.survival._data.weighting import EventWeights
+from surveymiss.survival._results.by_design import DesignSummaries
 from surveymiss.survival._results.check import KaplanMeierCheck, check
 from surveymiss.survival._results.curve import Curve, Quantity
 from surveymiss.survival._results.plots import plot_fit
@@ -166,8 +167,10 @@ class LifetimeFit(Report):
             "as_times": cohort.as_times,
         }
 
-    def _summaries(self, level: float, bootstrap: int | None, **options: Any) -> Summaries:
+    def _summaries(self, level: float, bootstrap: int | None, **options: Any) -> Summaries | DesignSummaries:
         check_level(level)
+        if bootstrap is None and self._analysis.survey is not None:
+            return DesignSummaries(self._analysis, level)
         return Summaries(self._analysis, level, bootstrap, options)
 
     def kaplan_meier(
@@ -189,7 +192,8 @@ class LifetimeFit(Report):
         bootstrap : int, optional
             The number of replicates for the SE. By default there are none, and it is that of R's ``survfit``:
             Greenwood's, or with missing times the robust one, which takes the weights as known and so errs wide.
-            A survey design, or a missing indicator beside a known time, takes 500.
+            A missing indicator beside a known time takes 500. A survey design needs none: its SE is linearized, or from
+            its own replicates, as in `survival.kaplan_meier`.
         rng, n_jobs, progress
             For the bootstrap: the seed, the number of workers, and whether to show a progress bar.
 

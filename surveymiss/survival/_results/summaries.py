@@ -11,6 +11,9 @@ import scipy
 from surveymiss._core.options import as_generator, refuse_unused
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.scales import IDENTITY, LOG_LOG
+from surveymiss.survival._analysis.curves import BEYOND_FOLLOW_UP
+from surveymiss.survival._analysis.quantiles import crossing
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._data.availability import Missingness
 from surveymiss.survival._data.entry import AFTER_A_BREAK, is_after_break
@@ -22,9 +25,6 @@ from surveymiss.survival._results.spread import Spread, pooled
 Summary = Literal["sf", "area"]
 
 REPLICATES = 500
-_UNSEEN = "Beyond the end of follow-up."
-# As in R, a curve this close to a probability has reached it.
-_REACH = float(np.sqrt(np.finfo(float).eps))
 # Replicates are kept at no more than this many times of a group; the SE between them is interpolated.
 _MOST_RESAMPLED_TIMES = 2000
 
@@ -44,7 +44,7 @@ class Summaries:
         se = np.where(alive > 0, spread.se, np.nan)
         lower, upper = log_log_limits(alive, se, spread.critical(self.level))
         notes = np.where(np.isnan(lower), "The curve is 0 or 1 here, where it has no interval.", "")
-        notes = np.where(np.isnan(alive), _UNSEEN, notes)
+        notes = np.where(np.isnan(alive), BEYOND_FOLLOW_UP, notes)
         limits = {"estimate": alive, "se": se, "lower": lower, "upper": upper}
         return self._table("Kaplan–Meier survival", "survival", {"time": time}, limits, spread, notes, time)
 
@@ -54,7 +54,7 @@ class Summaries:
         # Replicates of a constant differ by rounding.
         half = spread.critical(self.level) * np.where(spread.se > 1e-12 * horizons, spread.se, np.nan)
         notes = np.where(np.isnan(half), "No event comes before the horizon, or all come at once: no interval.", "")
-        notes = np.where(np.isnan(mean), _UNSEEN, notes)
+        notes = np.where(np.isnan(mean), BEYOND_FOLLOW_UP, notes)
         limits = {"estimate": mean, "se": np.where(np.isnan(mean), np.nan, spread.se)}
         limits |= {"lower": np.maximum(mean - half, 0), "upper": np.minimum(mean + half, horizons)}
         method = "Kaplan–Meier restricted mean"
@@ -64,7 +64,7 @@ class Summaries:
         """Brookmeyer and Crowley's limits: where the pointwise limits of the curve reach the probability."""
         curves = [[ProductLimit(weighting) for weighting in group] for group in self.analysis.weightings]
         steps = [_steps(group) for group in curves]
-        points = [_crossing(time, alive, probabilities) for time, alive in steps]
+        points = [crossing(time, alive, probabilities) for time, alive in steps]
         probed = [self._probed(time, found) for (time, _), found in zip(steps, points, strict=True)]
         spread = self._spread("sf", probed)
         starts = np.cumsum([0, *map(len, probed)])
@@ -73,7 +73,7 @@ class Summaries:
             own = slice(start, start + len(at))
             se, multiplier = (np.interp(time, at, values[own]) for values in (spread.se, critical))
             band = log_log_limits(alive, se, multiplier)
-            limits.append([_crossing(time, limit, probabilities) for limit in band])
+            limits.append([crossing(time, limit, probabilities) for limit in band])
             rows.append(start + np.maximum(np.searchsorted(at, found, side="right") - 1, 0))
         estimate, (lower, upper), chosen = np.concatenate(points), np.hstack(limits), np.concatenate(rows)
         # As for a survey's quantile, the SE is the one that would give an interval of this width.
@@ -89,7 +89,7 @@ class Summaries:
             ],
             "",
         )
-        of_quantiles = replace(spread, df=spread.df[chosen], covariance=among)
+        of_quantiles = replace(spread, df=spread.df[chosen], covariance=among, between=None)
         values = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         keys, reach = {"probability": probabilities}, np.where(np.isnan(upper), np.inf, upper)
         return self._table("Kaplan–Meier quantile", "quantile", keys, values, of_quantiles, notes, reach)
@@ -155,7 +155,10 @@ class Summaries:
             df=spread.df,
             note=notes.ravel().tolist(),
             covariance=partial(spread.covariance, np.arange(notes.size)),
-            remarks=analysis.interval_remarks() + spread.remarks,
+            remarks=[*analysis.interval_remarks(), *spread.remarks, *filter(None, [analysis.aside])],
+            kind=label,
+            scale=LOG_LOG if label == "survival" else IDENTITY.within(0, np.inf),
+            between=spread.between,
             label=label,
             n=np.repeat([len(part) for part in cohort.parts], notes.shape[1]),
         )
@@ -214,14 +217,6 @@ def _steps(curves: Sequence[ProductLimit]) -> tuple[FloatArray, FloatArray]:
     time = np.unique(time)
     alive = np.mean([curve.sf(time) for curve in curves], axis=0)
     return time[~np.isnan(alive)], alive[~np.isnan(alive)]
-
-
-def _crossing(time: FloatArray, alive: FloatArray, probabilities: FloatArray) -> FloatArray:
-    """The first time at which a step function reaches 1 − p; as in R, the middle of a step that rests on it."""
-    failed = np.maximum.accumulate(np.nan_to_num(1 - alive, nan=-1.0))
-    reached = np.searchsorted(failed, probabilities - _REACH)
-    passed = np.minimum(np.searchsorted(failed, probabilities + _REACH), len(time) - 1)
-    return np.asarray((np.append(time, np.nan)[reached] + time[passed]) / 2)
 
 
 def _rescaled(spread: Spread, chosen: IntArray, se: FloatArray, rows: IntArray) -> FloatArray:

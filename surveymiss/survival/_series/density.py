@@ -131,7 +131,7 @@ def density(
     for group, weightings in samples.items():
         check_follow_up(weightings[0], axes[group], analysis.cohort.parts[group].where)
     if impute is not None:
-        parts, remark = imputed_parts(analysis, impute, imputations, discrete, rng)
+        analysis, parts, remark = imputed_parts(analysis, impute, imputations, discrete, rng)
         samples = {group: [EventWeights.of(part, "complete", censoring) for part in parts[group]] for group in parts}
         notes.append(remark)
 

@@ -107,7 +107,7 @@ def hazard(
     if impute is None:
         notes += complaints_of(analysis, curves, REMEDY)
     else:
-        parts, remark = imputed_parts(analysis, impute, imputations, discrete, rng)
+        analysis, parts, remark = imputed_parts(analysis, impute, imputations, discrete, rng)
         curves = {
             group: SplineCurve(axis, tuple(Spline.fit(p, EventWeights.of(p, "complete"), axis) for p in parts[group]))
             for group, axis in axes.items()
