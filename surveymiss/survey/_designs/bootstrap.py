@@ -168,6 +168,8 @@ class RestrictedResampler:
     has_gaps: bool = False
     # The variance that each row's PSU gets back, when whole PSUs respond or refuse together.
     psu_variances: FloatArray | None = None
+    # The share of the variance of responding that lies within PSUs.
+    within_share: float = 1.0
     drops_rows: bool = False
 
     @property
@@ -193,10 +195,12 @@ class RestrictedResampler:
         return self._first_stage[0]
 
     def with_nonresponse(self, gaps: BoolArray) -> "RestrictedResampler":
-        share = 0.0
-        if self.fractions.any():
-            share = max(_clustered_share(column, self.psus) for column in gaps.reshape(len(gaps), -1).T)
-        return replace(self, has_gaps=True, psu_variances=share * self._first_stage[1] if share else None)
+        between, within = 0.0, 1.0
+        if self.fractions.any() and gaps.any():
+            columns = (column for column in gaps.reshape(len(gaps), -1).T if column.any())
+            between, within = np.max([_response_shares(column, self.psus) for column in columns], axis=0).tolist()
+        psu_variances = between * self._first_stage[1] if between else None
+        return replace(self, has_gaps=True, psu_variances=psu_variances, within_share=within)
 
     @cached_property
     def at_full_strength(self) -> "RestrictedResampler":
@@ -207,7 +211,7 @@ class RestrictedResampler:
         if self.has_gaps and self.fractions.any():
             # Even a census has the variance of who responds. Independent factors put back, for each row, what the
             # correction took away.
-            variances = np.maximum(self.fractions * self.damping**2, 1e-30)
+            variances = np.maximum(self.within_share * self.fractions * self.damping**2, 1e-30)
             weights = weights * rng.gamma(1 / variances, variances)
         if self.psu_variances is not None:
             variances = np.bincount(self.psus, self.psu_variances) / np.bincount(self.psus)
@@ -220,14 +224,16 @@ class RestrictedResampler:
         return weights
 
 
-def _clustered_share(gaps: BoolArray, psus: IntArray) -> float:
-    """How much of the variance between PSUs is owed to their response rates, doubled for safety.
+def _response_shares(gaps: BoolArray, psus: IntArray) -> tuple[float, float]:
+    """How much of the variance between PSUs is owed to their response rates, and the `within_share`.
 
-    With response rate p, and variance v between the PSUs' own rates, it is v / (p² + v): Shao and Steel, Variance
-    Estimation for Survey Data with Composite Imputation and Nonnegligible Sampling Fractions.
+    With response rate p, and variance v between the PSUs' own rates, the first is v / (p² + v): Shao and Steel,
+    Variance Estimation for Survey Data with Composite Imputation and Nonnegligible Sampling Fractions.
     """
-    between = variance_components(gaps.astype(float), psus)[0]
-    return min(1.0, 2 * between / ((1 - gaps.mean()) ** 2 + between)) if between else 0.0
+    between, within = variance_components(gaps.astype(float), psus)
+    if not between:
+        return 0.0, 1.0
+    return between / (float(1 - gaps.mean()) ** 2 + between), within / (between + within)
 
 
 def linearized_bootstrap(
