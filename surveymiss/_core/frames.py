@@ -1,6 +1,7 @@
 """The door for users' frames: any supported library in, and the same library out."""
 
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from surveymiss._core.columns import Factor, Kind, kind_of, to_factor, to_numbers
 from surveymiss._core.errors import DataError, listed, refuse_rows, suggestion
+from surveymiss._core.parallel import thread_map
 from surveymiss._core.reticulate import is_called_from_r, with_gaps_restored
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray
 
@@ -159,6 +161,36 @@ class Table:
             frame = _SETTERS[self.library](frame, name, new)
         return self._like(frame)
 
+    def beside(self, numbers: pd.DataFrame) -> "Table":
+        """With these further columns, added all at once."""
+        frame = self._frame
+        if self.library == "polars":
+            return self._like(frame.hstack(self.from_pandas(numbers)))
+        if self.library == "arrow":
+            columns = dict(zip(self.names, frame.columns, strict=True)) | dict(numbers.items())
+            return self._like(sys.modules["pyarrow"].table(columns))
+        joined = pd.concat([frame, numbers.set_axis(frame.index)], axis=1)
+        joined.attrs = frame.attrs
+        return self._like(joined)
+
+    def detached(self, names: Sequence[str]) -> "Table":
+        """With its own copy of these columns' numbers. polars and Arrow may share theirs with a NumPy array."""
+        frame = self._frame
+        if self.library == "polars":
+            chosen = [
+                frame[name] for name in names if frame[name].dtype.is_numeric() or frame[name].dtype.is_temporal()
+            ]
+            # Joining two pieces is the one way to have polars copy a column.
+            copies = thread_map(lambda column: column[:1].append(column[1:]).rechunk(), chosen)
+            return self._like(frame.with_columns(copies))
+        import pyarrow as pa
+
+        for name in names:
+            if pa.types.is_primitive(frame[name].type) and frame[name].num_chunks:
+                position = self.names.index(name)
+                frame = frame.set_column(position, frame.field(position), pa.concat_arrays(frame[name].chunks))
+        return self._like(frame)
+
     def with_new_column(self, name: str, values: pd.Series) -> "Table":
         """Add a column, or replace one along with its type and its label."""
         table = self.without([name]) if name in self.names else self
@@ -298,7 +330,10 @@ def _set_pandas(frame: pd.DataFrame, name: str, values: pd.Series) -> pd.DataFra
     if name in frame.columns:
         values = _cast_if_lossless(values, frame[name].dtype)
     changed = frame.copy(deep=False)
-    changed[name] = values.set_axis(frame.index)
+    with warnings.catch_warnings():
+        # A wide file is in many blocks on purpose: joining them would copy the columns that imputations share.
+        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
+        changed[name] = values.set_axis(frame.index)
     return changed
 
 

@@ -4,6 +4,7 @@ Deville and Särndal (1992), Calibration Estimators in Survey Sampling. Each wei
 minimises a convex function whose gradient is the gap between the weighted totals and the targets.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,6 +30,8 @@ _TOLERANCE, _LARGE_TOLERANCE = 1e-12, 1e-9
 _MOST_STEPS, _MOST_HALVINGS = 100, 40
 # No step moves an exponent by more than this, beyond doubling the largest.
 _LONGEST_STEP = 10.0
+# An exponent this large is running away, after a target that is out of reach.
+_RUNAWAY = 1e5
 # A dense problem with several times this many rows starts from the solution for this many.
 _SUBSAMPLE = 40_000
 # Rows that are worked on together; few enough to stay in the cache.
@@ -115,11 +118,12 @@ class Totals:
     def meet(self, weights: FloatArray, start: FloatArray | None = None) -> Solution | None:
         """None if no weights of this kind meet the targets."""
         is_large = isinstance(self.columns, np.ndarray) and len(weights) >= 4 * _SUBSAMPLE
-        start = np.zeros(len(self.targets)) if start is None else start
+        origin = np.zeros(len(self.targets)) if start is None else start
         with np.errstate(all="ignore"):
             if not is_large:
-                return self._newton(weights, start, _TOLERANCE)
-            return self._from_subsample(weights, start) or self._newton(weights, start, _LARGE_TOLERANCE)
+                return self._newton(weights, origin, _TOLERANCE)
+            found = self._from_subsample(weights, origin) if start is None else None
+            return found or self._newton(weights, origin, _LARGE_TOLERANCE)
 
     def _from_subsample(self, weights: FloatArray, start: FloatArray) -> Solution | None:
         step = len(weights) // _SUBSAMPLE
@@ -133,14 +137,14 @@ class Totals:
         return self._newton(weights, guess.multipliers, _LARGE_TOLERANCE, rough.solver(some * guess.slopes))
 
     def _newton(
-        self, weights: FloatArray, point: FloatArray, tolerance: float, kept: Solve | None = None
+        self, weights: FloatArray, point: FloatArray, tolerance: float, solve: Solve | None = None
     ) -> Solution | None:
-        """With `kept`, a curvature is used again for as long as it serves, since it costs several passes."""
+        """In a large problem the curvature costs several passes, so `solve` is used for as long as it serves."""
         has_weight, size = weights != 0, float(np.abs(weights).sum())
         allowed = tolerance * np.sqrt(size * self._squares(weights))
         u = (self.columns @ point) * has_weight
         loss, factors, slopes = self._at(weights, point, u)
-        solve, worst = kept, np.inf
+        worst, is_linear = np.inf, self.distance == Distance()
         for _ in range(_MOST_STEPS):
             gaps = (weights * factors) @ self.columns - self.targets + self.penalty * point
             if (np.abs(gaps) <= allowed).all():
@@ -148,11 +152,11 @@ class Totals:
             if not np.isfinite(gaps).all() or self._is_out_of_reach(weights, point, u):
                 return None
             previous, worst = worst, np.abs(gaps / np.where(allowed > 0, allowed, 1)).max()
-            if solve is None or kept is None or worst > previous / 20:
+            if solve is None or tolerance < _LARGE_TOLERANCE or worst > previous / 10:
                 solve = self.solver(weights * slopes)
             step = -solve(gaps)
             change = (self.columns @ step) * has_weight
-            length = min(1.0, (_LONGEST_STEP + np.abs(u).max()) / np.abs(change).max())
+            length = 1.0 if is_linear else min(1.0, (_LONGEST_STEP + np.abs(u).max()) / np.abs(change).max())
             for _ in range(_MOST_HALVINGS):
                 trial = self._at(weights, point + length * step, u + length * change)
                 # Near the minimum the loss changes by less than its rounding, so a tiny rise is let through.
@@ -178,6 +182,8 @@ class Totals:
 
     def _is_out_of_reach(self, weights: FloatArray, point: FloatArray, u: FloatArray) -> bool:
         """Whether even the factors that do most for x'λ leave its total short, which proves that none will do."""
+        if self.distance.name == "raking" and np.abs(u).max() > _RUNAWAY:
+            return True
         if np.any(self.penalty) or weights.min() < 0:
             return False
         lower = max(self.distance.lower, 0) if self.distance.name == "raking" else self.distance.lower
@@ -187,7 +193,7 @@ class Totals:
 
     def solver(self, weights: FloatArray) -> Solve:
         """Solves the equations of a regression on the columns, with these weights and the penalty."""
-        gram = self._gram(weights)
+        gram = self.gram(weights)
         diagonal = np.abs(gram.diagonal()) + self.penalty
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         added = self.penalty * scale**2 + _RIDGE
@@ -197,7 +203,8 @@ class Totals:
         factor = scipy.linalg.lu_factor(dense(gram) * np.outer(scale, scale) + np.diag(added), check_finite=False)
         return partial(_dense_solve, factor, scale)
 
-    def _gram(self, weights: FloatArray) -> Any:
+    def gram(self, weights: FloatArray) -> Any:
+        """The columns' weighted products."""
         if scipy.sparse.issparse(self.columns):
             return self.columns.T @ (self.columns * weights[:, None]).tocsr()
         gram = np.zeros((len(self.targets), len(self.targets)))
@@ -210,17 +217,22 @@ class Totals:
                 gram += scaled.T @ scaled
         return gram
 
+    def _can_meet(self, weights: FloatArray, blocks: Sequence[IntArray]) -> bool:
+        own = np.concatenate(blocks)
+        return Totals(self.columns[:, own], self.targets[own], self.distance).meet(weights) is not None
+
+    def first_too_many(self, weights: FloatArray, blocks: Sequence[IntArray], always: IntArray) -> int:
+        """The first block of columns that cannot be met along with those before it, given that not all can be."""
+        return bisect_left(
+            range(len(blocks) - 1), True, key=lambda i: not self._can_meet(weights, [always, *blocks[: i + 1]])
+        )
+
     def first_unmet(self, weights: FloatArray, blocks: Sequence[IntArray], always: IntArray) -> tuple[int, bool]:
         """The block of columns at fault, and whether it fails alone, or only with the blocks before it."""
-
-        def is_met(chosen: Sequence[IntArray]) -> bool:
-            own = np.concatenate([always, *chosen])
-            return Totals(self.columns[:, own], self.targets[own], self.distance).meet(weights) is not None
-
         for index, block in enumerate(blocks):
-            if not is_met([block]):
+            if len(blocks) == 1 or not self._can_meet(weights, [always, block]):
                 return index, True
-        return next((i for i in range(1, len(blocks) - 1) if not is_met(blocks[: i + 1])), len(blocks) - 1), False
+        return self.first_too_many(weights, blocks, always), False
 
 
 def _dense_solve(factor: Any, scale: FloatArray, right: FloatArray) -> FloatArray:

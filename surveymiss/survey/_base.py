@@ -4,23 +4,26 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from surveymiss._core.errors import DataError, counted, listed, rows_where, warn
-from surveymiss._core.formulas import split_formula, variables_of
-from surveymiss._core.options import as_names
+from surveymiss._core.errors import DataError, counted, listed
+from surveymiss._core.options import as_names, check_choice
 from surveymiss._core.report import Immutable
 from surveymiss._core.types import FloatArray, Frame, Names
-from surveymiss._inference.copies import on_each_copy
+from surveymiss._inference.copies import for_each_copy, on_each_copy
 from surveymiss._inference.imputations import Imputations
 from surveymiss._inference.resampling import Sample
+from surveymiss._models.totals import DistanceName
 from surveymiss.survey._describing import DescriptiveMethods
-from surveymiss.survey._designs import adjustments, derived
-from surveymiss.survey._designs.calibration import Distance, DistanceName, calibration
+from surveymiss.survey._designs import derived, weighting
+from surveymiss.survey._designs.balancing import Reference
+from surveymiss.survey._designs.covariates import GapRule
+from surveymiss.survey._designs.diagnostics import WeightDiagnostics
 from surveymiss.survey._designs.imputed import imputed_samples
+from surveymiss.survey._designs.population import Population, PopulationReference
+from surveymiss.survey._designs.release import released, stacked
 from surveymiss.survey._designs.sample import Step, WeightedSample
 from surveymiss.survey._designs.standards import standardized
 from surveymiss.survey._modelling import ModellingMethods
@@ -119,7 +122,8 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         **columns : function, polars expression, array or constant
             A function gets the frame, in its own library, with the columns assigned before it. An expression works
             on a frame of any library, and reads only its own columns of a LazyFrame. In pandas a comparison with a
-            missing value is False: keep the gaps with ``.where(d["x"].notna())``, or use an expression.
+            missing value is False, and polars sends one to ``otherwise``. So an estimate warns if a column's gaps went
+            in and none came out: keep them, as with ``.where(d["x"].notna())``, or fill them by name.
 
         Examples
         --------
@@ -183,20 +187,135 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         >>> design.poststratify("stype", {"E": 4421, "H": 755, "M": 1018}).mean("api00").se.round(2)
         array([23.92])
         """
-        sample, names = self._sample, as_names(by, "by")
-        counts = adjustments.cell_totals(names, totals)
-        cells = adjustments.poststrata(sample.table, sample.weights, names, counts)
-        return self._of(sample.adjusted(cells, ("poststratify", {"by": names, "totals": counts}), names))
+        return self._of(weighting.poststratified(self._sample, as_names(by, "by"), totals))
 
     @on_each_copy
-    def rake(self, margins: Mapping[str | tuple[str, ...], Mapping[Any, float] | Frame]) -> Self:
-        """Meet several margins by iterative proportional fitting, as R's ``rake`` run to convergence.
+    def adjust_nonresponse(self, responded: Any, model: Names) -> Self:
+        """A design of the respondents, whose weights are divided by their chance of responding.
+
+        Standard errors count who responded and the estimation of the chances, and each replicate estimates them
+        afresh. The adjustment assumes that, given the model's columns, responding has no bearing on the outcomes.
+
+        Parameters
+        ----------
+        responded : str, function, polars expression or array
+            True or 1 for a respondent, and False or 0 for a nonrespondent, as `subset` takes its mask.
+        model : str or list of str
+            A formula with no left side, such as ``"~ age + C(region)"``, for a logistic response propensity that is
+            fitted with the design's weights. Or columns, whose combinations are weighting classes. They must be
+            known for the nonrespondents too.
+
+        See Also
+        --------
+        rake, balance : The usual next step.
+        diagnostics : What it did to the weights.
+
+        References
+        ----------
+        Kim and Kim (2007), *Nonresponse Weighting Adjustment Using Estimated Response Probability*.
+
+        Examples
+        --------
+        >>> from surveymiss import survey
+        >>> data = {"young": [1, 1, 1, 0, 0], "answered": [1, 0, 0, 1, 1], "w": [10] * 5}
+        >>> survey.Design(data, weights="w").adjust_nonresponse("answered", "young").weights()
+        array([30.,  0.,  0., 10., 10.])
+        """
+        return self._of(weighting.of_respondents(self._sample, responded, model))
+
+    def balance(
+        self,
+        formula: str,
+        reference: "BaseDesign | Population",
+        *,
+        bounds: tuple[float, float] | None = None,
+        missing: GapRule = "raise",
+    ) -> Self:
+        """One set of weights, for every outcome, that gives the sample the covariates of a reference.
+
+        This is entropy balancing, from the design's own weights. The formula's terms are met exactly. Unless the
+        reference has only margins, splines and pairwise interactions of its covariates are met too, as nearly as the
+        sample's size allows. Standard errors keep the design's clusters, and count a reference survey's error.
+
+        Parameters
+        ----------
+        formula : str
+            The covariates, with no left side, such as ``"~ age + sex * education"``.
+        reference : Design, ReplicateDesign or Population
+            A probability survey that is independent of this sample, a census or margins, with the same columns.
+            The weights sum to its size; or, if that is not known, they keep their sum.
+        bounds : pair of float, optional
+            The least and the greatest factor by which a row's share of the weight may change, such as ``(0.2, 5)``.
+        missing : {"raise", "level", "impute"}
+            For a gap in a covariate, or a level such as "Refused" that the reference lacks. "level" keeps such rows
+            as a level with no target, so that those who answered are balanced. "impute" predicts the covariate from
+            the row's others.
+
+        See Also
+        --------
+        rake : When a few margins are all that is known.
+        diagnostics : What it did to the weights.
+        integrate : Estimators that also model one outcome.
+
+        References
+        ----------
+        Hainmueller (2012), *Entropy Balancing for Causal Effects*.
+
+        Examples
+        --------
+        >>> from surveymiss import datasets, survey
+        >>> schools = datasets.api()
+        >>> census = survey.Population(schools[["stype", "meals"]])
+        >>> volunteers = survey.Design(datasets.api("cluster"), clusters="dnum")
+        >>> volunteers.balance("~ stype + meals", census).mean("meals").estimate.round(2)
+        array([48.04])
+        """
+        check_choice("missing", missing, GapRule)
+        references: Sequence[Reference]
+        if isinstance(reference, Population):
+            references = [PopulationReference(reference)]
+        elif isinstance(reference, BaseDesign):
+            references = reference._weighted_rows()
+        else:
+            raise DataError("The reference is a survey.Design or ReplicateDesign, or a survey.Population.")
+        samples = self._weighted_rows()
+        count = max(len(samples), len(references))
+        if {len(samples), len(references)} - {1, count}:
+            raise DataError(
+                f"The sample has {len(samples)} imputations, and the reference {len(references)}. Give both as many."
+            )
+        step = {"formula": formula, "reference": reference, "bounds": bounds, "missing": missing}
+        pairs = [(samples[index % len(samples)], references[index % len(references)]) for index in range(count)]
+        found = for_each_copy(lambda pair: weighting.balanced(*pair, step, bounds, missing), pairs)
+        return self._of_copies([self._of(each) for each in found])
+
+    @on_each_copy
+    def rake(
+        self,
+        margins: Mapping[str | tuple[str, ...], Mapping[Any, float] | Frame],
+        *,
+        bounds: tuple[float, float] | None = None,
+    ) -> Self:
+        """Meet several margins, as R's ``rake`` (iterative proportional fitting) run to convergence.
 
         Parameters
         ----------
         margins : mapping
-            For each column, or tuple of columns, its totals as `poststratify` takes them. Margins whose sums differ
-            by rounding, up to 0.1%, are scaled to the last one's.
+            For each column, or tuple of columns, its counts as `poststratify` takes them, or its shares or
+            percentages. Tables may be rounded: counts may differ in their sums by 0.5%, and shares may miss 100% by 2
+            points. All are scaled to the last table of counts, with a remark.
+        bounds : pair of float, optional
+            The least and the greatest factor by which a row's share of the weight may change, such as ``(0.2, 5)``.
+            The margins are still met, so there is no need to trim and rake in turn.
+
+        See Also
+        --------
+        balance : For numeric covariates, a reference survey, or gaps in a covariate.
+        calibrate : For totals of numeric columns, and other distances.
+
+        References
+        ----------
+        Deville and Särndal (1992), *Calibration Estimators in Survey Sampling*.
 
         Examples
         --------
@@ -206,14 +325,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         >>> design.rake(margins).mean("api00").estimate.round(2)
         array([641.23])
         """
-        if not isinstance(margins, Mapping) or not margins:
-            raise DataError("rake takes a mapping from each column to its totals: {'sex': {'f': 51, 'm': 49}}.")
-        sample, named = self._sample, {as_names(by, "margins"): totals for by, totals in margins.items()}
-        scaled, remarks = adjustments.reconciled([adjustments.cell_totals(*margin) for margin in named.items()])
-        counts = dict(zip(named, scaled, strict=True))
-        cells = tuple(adjustments.poststrata(sample.table, sample.weights, *margin) for margin in counts.items())
-        raked = sample.adjusted(adjustments.Raking(cells), ("rake", {"margins": counts}), sum(named, ()))
-        return self._of(replace(raked, remarks=(*sample.remarks, *remarks)))
+        return self._of(weighting.raked(self._sample, margins, bounds))
 
     @on_each_copy
     def calibrate(
@@ -232,7 +344,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
             The calibration variables, such as ``"~ C(region) + age"``.
         totals : mapping or list
             The population total of each column of the model, by name or in order. That of "Intercept"
-            is the population's size. An error lists the names.
+            is the population's size. An error lists the names. Terms may overlap, if their totals agree.
         distance : {"linear", "raking", "logit"}
             R's ``calfun``. "linear" can make a weight negative, and "raking" cannot. "logit" needs `bounds`,
             and nears them smoothly.
@@ -246,23 +358,14 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         >>> design.calibrate("~ api99", {"Intercept": 6194, "api99": 3914069}).total("api99").estimate.round()
         array([3914069.])
         """
-        sample, measure = self._sample, Distance.checked(distance, bounds)
-        adjustment, named = calibration(sample.table, sample.weights, formula, totals, measure)
-        step = {"formula": formula, "totals": named, "distance": distance, "bounds": [measure.lower, measure.upper]}
-        sample = sample.adjusted(adjustment, ("calibrate", step), variables_of(split_formula(formula)[1]))
-        if (sample.weights < 0).any():
-            warn(
-                f"Calibration made the weight negative in {rows_where(sample.weights < 0)}, so a CDF can "
-                "fall. Use fewer variables, distance='raking' or bounds=."
-            )
-        return self._of(sample)
+        return self._of(weighting.calibrated(self._sample, formula, totals, distance, bounds))
 
     @on_each_copy
     def trim(self, *, upper: float = np.inf, lower: float = -np.inf) -> Self:
         """Cut extreme weights and share what was cut among the other rows, as R's ``trimWeights(strict=TRUE)``.
 
         Trimming trades bias for variance, and no standard error shows the bias. Each row's replicate weights change
-        by the same factor as its weight. Calibrate afterwards, since trimming moves the weights off known totals.
+        by the same factor as its weight. It moves the weights off known totals, so prefer ``bounds=`` in `rake`.
 
         Parameters
         ----------
@@ -275,18 +378,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         >>> survey.Design({"w": [1, 2, 9]}, weights="w").trim(upper=5).weights()
         array([3., 4., 5.])
         """
-        sample = self._sample
-        if not all(isinstance(bound, Real) for bound in (lower, upper)) or not lower < upper:
-            raise DataError(f"trim takes two numbers, lower= below upper=, and not {lower!r} and {upper!r}.")
-        if np.isinf([lower, upper]).all():
-            raise DataError("trim needs upper= or lower=.")
-        weights = adjustments.trimmed(sample.weights, lower, upper)
-        factors = np.divide(weights, sample.weights, out=np.ones(len(weights)), where=sample.weights != 0)
-        trimmed = sample.adjusted(adjustments.Rescaling(factors), ("trim", {"lower": lower, "upper": upper}))
-        if (factors != 1).any() and any("totals" in step or "margins" in step for _, step in sample.recipe):
-            remark = "The weights were trimmed after calibration: they miss its totals, which the SEs take as met."
-            trimmed = replace(trimmed, remarks=(*sample.remarks, remark))
-        return self._of(trimmed)
+        return self._of(weighting.trimmed(self._sample, lower, upper))
 
     @on_each_copy
     def standardize(
@@ -315,6 +407,57 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
         array([631.9, 674.7])
         """
         return self._of(standardized(self._sample, column, shares, as_names(within, "within")))
+
+    @on_each_copy
+    def diagnostics(self) -> WeightDiagnostics:
+        """What each step did to the weights: their range, Kish's design effect and the balance, with a plot.
+
+        See Also
+        --------
+        weights : The final weights themselves.
+
+        Examples
+        --------
+        >>> from surveymiss import survey
+        >>> design = survey.Design({"sex": list("fmmm"), "w": [5] * 4}, weights="w")
+        >>> design.poststratify("sex", {"f": 10, "m": 10}).diagnostics()
+        The weights after each step
+        step          rows  sum   least  most   kish  effective  imbalance
+        base             4   20  5.0000     5  1.000          4        0.5
+        poststratify     4   20  3.3333    10  1.333          3        0.0
+        poststratify: rows' shares of the weight changed 0.667 to 2 times.
+        """
+        return WeightDiagnostics._of(self._sample)
+
+    def to_frame(self, *, weights: str = "final_weight", replicates: str = "replicate_") -> Frame:
+        """The data with their final weights, and any replicate weights, as one frame for release.
+
+        Call `to_replicates` first, so that the file carries every adjustment into its users' standard errors. It then
+        has only the rows of any subset, such as the respondents. `ReplicateDesign` reads it back to the same standard
+        errors with ``kind="other"``, ``rscales=design.replicate_scales`` and this design's ``center=``; publish those,
+        and ``design.degrees_of_freedom``, with the file. Imputations are stacked, as `Imputations.long` does.
+
+        Parameters
+        ----------
+        weights : str
+            The name of the column of weights.
+        replicates : str
+            The replicate weights are named by this and a number from 1. Those that the design was declared with are
+            left out.
+
+        See Also
+        --------
+        ReplicateDesign : Reads the frame back.
+
+        Examples
+        --------
+        >>> from surveymiss import survey
+        >>> design = survey.Design({"y": [1, 3], "w": [2, 4]}, weights="w").to_replicates("jackknife")
+        >>> list(design.to_frame())
+        ['y', 'w', 'final_weight', 'replicate_1', 'replicate_2']
+        """
+        tables = for_each_copy(lambda sample: released(sample, weights, replicates), self._weighted_rows())
+        return tables[0].native() if len(tables) == 1 else stacked(tables, self._weighted_rows())
 
     def _as_sample(self) -> Sample:
         return self._sample.for_other_domains()

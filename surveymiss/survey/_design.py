@@ -15,7 +15,7 @@ from surveymiss._inference.imputations import Imputations
 from surveymiss._inference.protocol import is_census
 from surveymiss.survey._base import BaseDesign
 from surveymiss.survey._designs.conversion import ReplicationKind, replicated
-from surveymiss.survey._designs.imputed import first_table
+from surveymiss.survey._designs.imputed import detached, first_table
 from surveymiss.survey._designs.joint import checked_joint, quadratic_form
 from surveymiss.survey._designs.linearization import Linearization
 from surveymiss.survey._designs.replication import ReplicateCentre
@@ -24,6 +24,8 @@ from surveymiss.survey._designs.stages import LonelyRule, Stage, build_stages, r
 from surveymiss.survey._replicate_design import ReplicateDesign
 
 UnequalProbabilities = Literal["brewer", "horvitz_thompson", "yates_grundy"]
+
+_UNWEIGHTED = "No weights, probabilities or fpc were given, so every row has weight 1."
 
 
 class Design(BaseDesign):
@@ -37,7 +39,7 @@ class Design(BaseDesign):
         rules; `as_design` is shorter if a design was imputed.
     weights : str, optional
         The column of sampling weights. Without it they come from `probabilities`, `joint_probabilities`
-        or `fpc`.
+        or `fpc`. Volunteers need none of these: each row starts at 1, and an estimate warns until they are adjusted.
     probabilities : str or list of str, optional
         The column of inclusion probabilities, or one for each stage.
     strata : str or list of str, optional
@@ -90,7 +92,7 @@ class Design(BaseDesign):
         check_choice("lonely_psu", lonely_psu, LonelyRule)
         if pps is not None:
             check_choice("pps", pps, UnequalProbabilities)
-        table = first_table(data)
+        table = detached(first_table(data))
         table.require_rows()
         strata, clusters = as_names(strata, "strata"), as_names(clusters, "clusters")
         chances, fpc = as_names(probabilities, "probabilities"), as_names(fpc, "fpc")
@@ -111,7 +113,11 @@ class Design(BaseDesign):
         sampling_weights = _sampling_weights(table, weights, chances, joint, stages, has_fpc=bool(fpc))
         form = None if joint is None else quadratic_form(joint, pps == "yates_grundy")
         diagonal = None if joint is None else joint.diagonal()
-        variance = Linearization(tuple(stages), lonely_psu, sampling_weights, form, chances=diagonal)
+        # Volunteers have no weights until they are given some, so only an estimate before then is in doubt.
+        caution = ""
+        if weights is None and not chances and not fpc and joint is None:
+            warn(_UNWEIGHTED)
+        variance = Linearization(tuple(stages), lonely_psu, sampling_weights, form, chances=diagonal, caution=caution)
         if joint is None and (lonely_psu == "raise" or len(stages[0].stratum_of_unit) == 1):
             refuse_lonely(table, variance.sampled_stages, strata, clusters)
         if fpc and is_census(variance.fractions).all() and np.median(sampling_weights) > 1.5:
@@ -150,7 +156,7 @@ class Design(BaseDesign):
     ) -> ReplicateDesign:
         """The same sample with replicate weights, as R's ``as.svrepdesign``.
 
-        Any calibration is repeated in each replicate.
+        Every adjustment is repeated in each replicate. The error of a reference survey needs a few replicates more.
 
         Parameters
         ----------
@@ -209,7 +215,6 @@ def _sampling_weights(
             raise DataError("fpc= does not give every stage's sampling fraction, so weights= is needed.")
         weights = 1 / np.prod([stage.fraction[stage.unit_of_row] for stage in stages], axis=0)
     else:
-        warn("No weights, probabilities or fpc were given, so every row has weight 1.")
         weights = np.ones(len(table))
     if joint is not None and (differs := ~np.isclose(weights * joint.diagonal(), 1, rtol=1e-4)).any():
         raise DataError(

@@ -20,12 +20,17 @@ from surveymiss._inference.imputations import Imputations
 from surveymiss.survey._base import BaseDesign
 from surveymiss.survey._designs.conversion import check_rho
 from surveymiss.survey._designs.factors import TableFactors
-from surveymiss.survey._designs.imputed import first_table
+from surveymiss.survey._designs.imputed import detached, first_table
 from surveymiss.survey._designs.replicate_weights import ReplicateWeights
 from surveymiss.survey._designs.replication import ReplicateCentre, Replication
 from surveymiss.survey._designs.sample import WeightedSample, weight_column
 
 ReplicateKind = Literal["jk1", "jkn", "brr", "fay", "bootstrap", "successive_difference", "other"]
+
+_FROM_MEAN = (
+    "The replicates are measured from their mean. The Census Bureau's formula for successive differences gives "
+    "larger SEs: pass center='estimate'."
+)
 
 
 class ReplicateDesign(BaseDesign):
@@ -95,8 +100,11 @@ class ReplicateDesign(BaseDesign):
             raise DataError(f"degrees_of_freedom={degrees_of_freedom!r} must be a positive number.")
         table = first_table(data)
         table.require_rows()
-        full = weight_column(table, weights)
+        table.require(weights)
         source, names = _replicate_columns(table, replicates, weights)
+        is_own = source is table
+        table = detached(table, names if is_own else ())
+        source, full = table if is_own else detached(source), weight_column(table, weights)
         factors = TableFactors(source, names, full, combined)
         scales = _scales(kind, len(names), rho, scale, rscales)
         replicate_weights = ReplicateWeights(factors, None if combined else full)
@@ -113,7 +121,7 @@ class ReplicateDesign(BaseDesign):
             "population_size": population_size,
             "degrees_of_freedom": degrees_of_freedom,
         }
-        own = names if source is table else ()
+        own = names if is_own else ()
         sample = WeightedSample(
             table=table,
             weights=full,
@@ -123,6 +131,7 @@ class ReplicateDesign(BaseDesign):
             recipe=(("ReplicateDesign", arguments),),
             declared=frozenset([weights, *own]),
             replicate_columns=own,
+            remarks=(_FROM_MEAN,) * (kind == "successive_difference" and center == "mean"),
         )
         self._declare(sample.checked(), data)
 

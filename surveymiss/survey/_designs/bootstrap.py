@@ -11,11 +11,12 @@ import numpy as np
 from surveymiss._core.clusters import variance_components
 from surveymiss._core.groups import dense_codes
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
-from surveymiss.survey._designs.adjustments import Reweighting
+from surveymiss.survey._designs.adjustments import Adjustment
 from surveymiss.survey._designs.full_strength import HalfSampleFactors, JackknifeFactors
 from surveymiss.survey._designs.stages import LonelyRule, Stage, representative_rows
 
-# Signed factors have an SD of about 1. At this share of it, fewer than one in a hundred is negative.
+# Signed factors have an SD of about 1. At this share of it, fewer than one in a hundred is negative. It is 1/τ in the
+# generalized bootstrap's rescaling (Beaumont and Patak 2012), with τ = 2.5.
 DAMPING = 0.4
 # A relative loss of weight that calibration does not cause, and the share of its weight below which a row is faint.
 _CLEAR_LOSS, _FAINT = 0.25, 0.3
@@ -31,20 +32,23 @@ class Factors(Protocol):
 
 
 class _StageDraws:
-    """Rao and Wu, Resampling Inference with Complex Survey Data: n − 1 draws from each stratum's n units."""
+    """Rao and Wu (1988), Resampling Inference with Complex Survey Data: n − 1 draws from each stratum's n units."""
 
-    def __init__(self, stage: Stage, rule: LonelyRule, earlier_second_moment: FloatArray) -> None:
+    def __init__(
+        self, stage: Stage, rule: LonelyRule, earlier_second_moment: FloatArray, order: IntArray | None
+    ) -> None:
         size, lonely = stage.sample_size, stage.lonely
         variance = np.where(size > 1, stage.correction, 0.0)
         if rule == "average":
             strata = len(stage.units_in_stratum)
             variance = variance * strata / max(strata - lonely.sum(), 1)
-        self.adjusted = np.flatnonzero(lonely) if rule == "adjust" else np.empty(0, dtype=np.intp)
+        order = np.arange(len(size)) if order is None else order
+        self.adjusted = order[lonely[order]] if rule == "adjust" else np.empty(0, dtype=np.intp)
         variance[self.adjusted] = stage.correction[self.adjusted]
         # The earlier stages' factors multiply these, so these are damped to leave the product right.
         self.spread = np.sqrt(variance / earlier_second_moment)
         self.stage, self.gain = stage, size / np.maximum(size - 1, 1)
-        self.units_by_stratum = np.argsort(stage.stratum_of_unit, kind="stable")
+        self.units_by_stratum = order[np.argsort(stage.stratum_of_unit[order], kind="stable")]
         sizes = stage.units_in_stratum
         self.starts, self.sizes = np.repeat(np.cumsum(sizes) - sizes, sizes - 1), np.repeat(sizes, sizes - 1)
 
@@ -60,15 +64,18 @@ class _StageDraws:
 
 
 class RaoWuFactors:
-    """The product of each stage's factors. For a total, its variance is the multistage formula's."""
+    """The product of each stage's factors. For a total, its variance is the multistage formula's.
 
-    def __init__(self, stages: Sequence[Stage], rule: LonelyRule) -> None:
+    Clusters are drawn in the order of their labels. Rows have none, so they are drawn in the `order` given.
+    """
+
+    def __init__(self, stages: Sequence[Stage], rule: LonelyRule, order: IntArray | None) -> None:
         self.unit_of_row, self.first_stage = stages[-1].unit_of_row, stages[0]
         last_units = representative_rows(self.unit_of_row)
         second_moment = np.ones(len(self.unit_of_row))
         self._stages = []
         for stage in stages:
-            draws = _StageDraws(stage, rule, second_moment[representative_rows(stage.unit_of_row)])
+            draws = _StageDraws(stage, rule, second_moment[representative_rows(stage.unit_of_row)], order)
             second_moment = second_moment * (1 + draws.spread**2)[stage.unit_of_row]
             self._stages.append((draws, stage.unit_of_row[last_units]))
 
@@ -83,7 +90,7 @@ class RaoWuFactors:
 class SignedFactors:
     """1 + L·ε for random signs ε, where LL' is the covariance wanted.
 
-    Beaumont and Patak, On the Generalized Bootstrap for Sample Surveys with Special Attention to Poisson
+    Beaumont and Patak (2012), On the Generalized Bootstrap for Sample Surveys with Special Attention to Poisson
     Sampling.
     """
 
@@ -91,10 +98,10 @@ class SignedFactors:
     loadings: FloatArray
 
     @classmethod
-    def of_quadratic_form(cls, form: FloatArray) -> "SignedFactors":
-        values, vectors = np.linalg.eigh(form)
+    def of_quadratic_form(cls, form: FloatArray, order: IntArray) -> "SignedFactors":
+        values, vectors = np.linalg.eigh(form[np.ix_(order, order)])
         # Dropping negative eigenvalues can only raise a variance.
-        return cls(np.arange(len(form)), vectors * np.sqrt(np.maximum(values, 0)))
+        return cls(np.argsort(order), vectors * np.sqrt(np.maximum(values, 0)))
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
         return np.asarray(1 + self.loadings @ rng.choice([-1.0, 1.0], self.loadings.shape[1]))
@@ -120,7 +127,7 @@ class DesignBootstrap:
 
     factors: Factors
     weights: FloatArray
-    adjustments: tuple[Reweighting, ...]
+    adjustments: tuple[Adjustment, ...]
     df: float
     damping: float = 1.0
     replicates: tuple[FloatArray, FloatArray] | None = None
@@ -150,7 +157,10 @@ class DesignBootstrap:
     def draw(self, rng: np.random.Generator) -> FloatArray:
         weights = self.weights * self.factors.draw(rng)[self.factors.unit_of_row]
         for adjustment in self.adjustments:
-            weights = adjustment.reweight(weights)
+            if adjustment.added_errors:
+                weights = adjustment.disturbed(weights, self.damping * rng.choice([-1.0, 1.0], adjustment.added_errors))
+            else:
+                weights = adjustment.reweight(weights)
         return weights
 
 
@@ -165,6 +175,8 @@ class RestrictedResampler:
     rows: IntArray
     fractions: FloatArray
     degrees_of_freedom: Callable[[IntArray], int]
+    # Each row's place in an order that does not depend on how the rows came.
+    ranks: IntArray
     has_gaps: bool = False
     # The variance that each row's PSU gets back, when whole PSUs respond or refuse together.
     psu_variances: FloatArray | None = None
@@ -212,7 +224,8 @@ class RestrictedResampler:
             # Even a census has the variance of who responds. Independent factors put back, for each row, what the
             # correction took away.
             variances = np.maximum(self.within_share * self.fractions * self.damping**2, 1e-30)
-            weights = weights * rng.gamma(1 / variances, variances)
+            variances[self.ranks] = variances.copy()
+            weights = weights * rng.gamma(1 / variances, variances)[self.ranks]
         if self.psu_variances is not None:
             variances = np.bincount(self.psus, self.psu_variances) / np.bincount(self.psus)
             variances = np.maximum(variances * self.damping**2, 1e-30)
@@ -220,7 +233,7 @@ class RestrictedResampler:
         if self.drops_rows and self.fractions.any():
             # A correction leaves some weight on the rows that were not drawn. This drops most, and keeps their mean.
             floor = _FAINT * self.source.weights[self.rows]
-            weights = np.where(weights < floor, floor * (rng.random(len(floor)) * floor < weights), weights)
+            weights = np.where(weights < floor, floor * (rng.random(len(floor))[self.ranks] * floor < weights), weights)
         return weights
 
 
@@ -237,7 +250,7 @@ def _response_shares(gaps: BoolArray, psus: IntArray) -> tuple[float, float]:
 
 
 def linearized_bootstrap(
-    factors: Factors, sampling_weights: FloatArray, adjustments: tuple[Reweighting, ...], df: float
+    factors: Factors, sampling_weights: FloatArray, adjustments: tuple[Adjustment, ...], df: float
 ) -> DesignBootstrap:
     """For a design with stages or joint probabilities."""
     if isinstance(factors, SignedFactors):

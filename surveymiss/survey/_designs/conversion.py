@@ -10,7 +10,7 @@ from surveymiss._core.options import check_choice, check_count, refuse_unused
 from surveymiss._core.parallel import spawn_seeds
 from surveymiss._core.types import FloatArray, Seed
 from surveymiss.survey._designs import balanced
-from surveymiss.survey._designs.factors import HeldFactors
+from surveymiss.survey._designs.factors import FactorMatrix, HeldFactors
 from surveymiss.survey._designs.linearization import Linearization
 from surveymiss.survey._designs.replicate_weights import ReplicateWeights
 from surveymiss.survey._designs.replication import ReplicateCentre, Replication
@@ -42,24 +42,29 @@ def replicated(
         refuse_unused(f"with {kind!r}", rho=rho)
     design = sample.variance
     assert isinstance(design, Linearization)
+    factors: FactorMatrix
     if kind == "bootstrap":
-        count, source = check_count("replicates", 500 if replicates is None else replicates, 2), design.factors()
+        count = check_count("replicates", 500 if replicates is None else replicates, 2)
+        source = design.factors(sample.row_order)
         balanced.check_size(int(source.unit_of_row.max()) + 1, count)
-        factors = np.column_stack([source.draw(np.random.default_rng(seed)) for seed in spawn_seeds(rng, count)])
+        drawn = [source.draw(np.random.default_rng(seed)) for seed in spawn_seeds(rng, count)]
+        factors = HeldFactors(np.column_stack(drawn))
         unit_of_row, scales = source.unit_of_row, np.full(count, 1 / (count - 1))
     else:
         factors, scales = _fixed_factors(design, kind, check_rho(0.5 if rho is None else rho))
         unit_of_row = design.stages[0].unit_of_row
-    weights = ReplicateWeights(HeldFactors(factors), design.sampling_weights, unit_of_row)
-    for adjustment in design.adjustments:
-        weights = weights.adjusted(adjustment)
-    fractions = design.fractions * (kind in ("jackknife", "bootstrap"))
-    arguments = {"kind": kind, "center": center, "factors": factors, "units": unit_of_row, "scales": scales}
+    weights = ReplicateWeights(factors, design.sampling_weights, unit_of_row)
+    fractions = design.sampling_fractions * (kind in ("jackknife", "bootstrap"))
+    variance = Replication(weights, scales, kind, center, fractions, caution=design.caution)
+    for step in design.steps:
+        variance = variance.adjusted(step)
+    matrix = factors.matrix if isinstance(factors, HeldFactors) else factors.take
+    arguments = {"kind": kind, "center": center, "factors": matrix, "units": unit_of_row, "scales": scales}
     recipe = (sample.recipe[0], ("to_replicates", arguments), *sample.recipe[1:])
-    return replace(sample, variance=Replication(weights, scales, kind, center, fractions), recipe=recipe)
+    return replace(sample, variance=variance, recipe=recipe)
 
 
-def _fixed_factors(design: Linearization, kind: ReplicationKind, rho: float) -> tuple[FloatArray, FloatArray]:
+def _fixed_factors(design: Linearization, kind: ReplicationKind, rho: float) -> tuple[FactorMatrix, FloatArray]:
     if design.form is not None:
         raise DataError(f"{kind!r} cannot reflect joint_probabilities. Use 'bootstrap'.")
     first = design.stages[0]
@@ -71,4 +76,4 @@ def _fixed_factors(design: Linearization, kind: ReplicationKind, rho: float) -> 
         warn(f"{kind!r} drops the finite population correction, as R's does, so its variances are too large.")
     rho = rho if kind == "fay" else 0
     factors = balanced.half_samples(first, rho)
-    return factors, np.full(factors.shape[1], 1 / (factors.shape[1] * (1 - rho) ** 2))
+    return HeldFactors(factors), np.full(factors.shape[1], 1 / (factors.shape[1] * (1 - rho) ** 2))

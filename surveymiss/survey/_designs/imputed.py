@@ -1,5 +1,6 @@
 """A design that is declared on imputations. They share its stages or replicates, which are built once."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from surveymiss._core.errors import DataError, listed
@@ -9,9 +10,25 @@ from surveymiss._core.types import Frame
 from surveymiss._inference.imputations import Imputations
 from surveymiss.survey._designs.sample import WeightedSample, weight_column
 
+# Numbers that a design copies: 400 MB.
+_MOST_COPIED = 50_000_000
+
 
 def first_table(data: Frame | Imputations) -> Table:
     return data[:1]._tables()[0] if isinstance(data, Imputations) else open_table(data)
+
+
+def detached(table: Table, replicates: Collection[str] = ()) -> Table:
+    """A design outlives the call that made it, so no later edit of the user's arrays may reach it.
+
+    What is too large to copy is read in place: first the replicate weights, and then the rest.
+    """
+    if table.is_lazy or table.library not in ("polars", "arrow"):
+        return table
+    for names in (table.names, [name for name in table.names if name not in replicates]):
+        if len(names) * len(table) <= _MOST_COPIED:
+            return table.detached(names)
+    return table
 
 
 def imputed_samples(first: WeightedSample, imputations: Imputations) -> list[WeightedSample]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surveymiss._core.errors import DataError, counted, listed, refuse_rows, suggestion, warn
+from surveymiss._core.formulas import Terms
 from surveymiss._core.frames import Table, is_instance
 from surveymiss._core.report import Immutable, frozen
 from surveymiss._core.types import FloatArray, Frame
@@ -177,6 +178,15 @@ class PopulationReference:
         """Whether it has the joint distribution of these columns."""
         sets = [self.names] if self.source._margins is None else [(), *self.source._margins]
         return any(set(columns) <= set(names) for names in sets)
+
+    def require_means(self, terms: Terms) -> None:
+        """Margins give the mean of a term only if one of them has all its columns, or if it is a column with a mean."""
+        for term, columns in zip(terms.names, terms.sources, strict=True):
+            if not (self.knows(columns) or (term in self.means and columns == (term,))):
+                raise DataError(
+                    f"The margins do not give the mean of the term {term!r}. It needs a margin of "
+                    f"{' by '.join(map(repr, dict.fromkeys(columns)))}, or a Population made from cells."
+                )
 
     def unused(self, terms: Sequence[Sequence[str]]) -> tuple[str, ...]:
         """A remark on the margins that a formula leaves unmet. `terms` has the columns of each of its terms."""

@@ -8,6 +8,7 @@ from surveymiss._core.columns import compact
 from surveymiss._core.linear import independent_columns, merge_factors
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss._inference.protocol import BLOCK_CELLS, Domains
+from surveymiss.survey._designs.balanced import DeleteOneFactors
 from surveymiss.survey._designs.replicate_weights import ReplicateWeights
 
 # R's degf finds the rank with this tolerance.
@@ -58,6 +59,9 @@ class DomainFactors:
 
     def ranks(self) -> FloatArray:
         """Most domains have full rank, which a few of their rows can show. Only the others are read whole."""
+        if isinstance(self._factors, DeleteOneFactors):
+            used = np.concatenate(self.members)
+            return self._factors.ranks(self._pairs.design_rows(used), self._pairs.codes[used], self._pairs.count)
         ranks = np.full(self._pairs.count, np.nan)
         # The second try is for a jackknife or half-samples, whose rank shows only once every PSU has been met.
         for most in (self._width * 3 // 2, self._width * 20):

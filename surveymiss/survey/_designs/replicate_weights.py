@@ -11,25 +11,64 @@ from surveymiss._core.errors import DataError
 from surveymiss._core.frames import ALL
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.protocol import BLOCK_CELLS, Domains
-from surveymiss.survey._designs.adjustments import Rescaling, Reweighting
-from surveymiss.survey._designs.balanced import check_size
+from surveymiss.survey._designs.adjustments import Applied, Rescaling
+from surveymiss.survey._designs.balanced import MOST_HELD, check_size, hadamard
 from surveymiss.survey._designs.factors import FactorMatrix, HeldFactors
+
+# Up to this many added errors get balanced signs, which give their variance exactly. More get random signs.
+_MOST_BALANCED, _RANDOM_REPLICATES = 500, 256
+# So many replicates can be adjusted afresh for each estimate, if they are too large to hold.
+_FEW_REPLICATES = 1000
+
+
+@dataclass(frozen=True)
+class Disturbances:
+    """Further replicates, in which the sample stays as it is, and each added error is moved up or down.
+
+    They carry a reference survey's error into replicate weights, after Fuller (1998).
+    """
+
+    errors: int
+    count: int
+    scale: float
+    signs: IntArray | None = None
+
+    @classmethod
+    def of(cls, errors: int, usual_scale: float) -> "Disturbances":
+        if not errors:
+            return cls(0, 0, usual_scale)
+        signs = hadamard(errors + 1)[1 : errors + 1] if errors <= _MOST_BALANCED else None
+        count = _RANDOM_REPLICATES if signs is None else signs.shape[1]
+        # They move no further than the other replicates do, so that all may be measured from their mean.
+        return cls(errors, count, max(usual_scale, 1 / count), signs)
+
+    def moves(self, index: int) -> FloatArray:
+        signs = (
+            np.random.default_rng(index).choice([-1, 1], self.errors) if self.signs is None else self.signs[:, index]
+        )
+        return np.asarray(signs / np.sqrt(self.count * self.scale))
 
 
 class AdjustedFactors(FactorMatrix):
-    """Whole weights, each replicate calibrated as it is read."""
+    """Whole weights, each replicate adjusted as it is read."""
 
-    def __init__(self, source: "ReplicateWeights", adjustment: Reweighting) -> None:
-        self._source, self._adjustment = source, adjustment
-        self.units, self.count, self.is_lazy = source.size, source.factors.count, source.factors.is_lazy
+    def __init__(self, source: "ReplicateWeights", step: Applied, added: Disturbances) -> None:
+        self._source, self._step, self._added = source, step, added
+        self.units, self.count, self.is_lazy = source.size, source.factors.count + added.count, source.factors.is_lazy
 
     def columns(self, chosen: Sequence[int], units: IntArray | slice = ALL) -> list[FloatArray]:
-        columns = []
-        for index, weights in zip(chosen, self._source.columns(chosen), strict=True):
+        adjustment, first_added = self._step.adjustment, self._source.factors.count
+        own = [index for index in chosen if index < first_added]
+        read, columns = iter(self._source.columns(own) if own else ()), []
+        for index in chosen:
             try:
-                columns.append(self._adjustment.reweight(weights)[units])
+                if index < first_added:
+                    weights = adjustment.reweight(next(read))
+                else:
+                    weights = adjustment.disturbed(self._step.before, self._added.moves(index - first_added))
             except DataError as error:
                 raise DataError(f"In replicate {index + 1}: {error}") from error
+            columns.append(weights[units])
         return columns
 
 
@@ -89,11 +128,12 @@ class ReplicateWeights:
             found += [function(i, column[domains.rows]) for i, column in zip(block, self.columns(block), strict=True)]
         return np.array(found)
 
-    def adjusted(self, adjustment: Reweighting) -> "ReplicateWeights":
-        if isinstance(adjustment, Rescaling):
-            return replace(self, base=adjustment.reweight(np.ones(self.size) if self.base is None else self.base))
-        factors = AdjustedFactors(self, adjustment)
-        if factors.is_lazy:
+    def rescaled(self, rescaling: Rescaling) -> "ReplicateWeights":
+        return replace(self, base=rescaling.reweight(np.ones(self.size) if self.base is None else self.base))
+
+    def adjusted(self, step: Applied, added: Disturbances) -> "ReplicateWeights":
+        factors = AdjustedFactors(self, step, added)
+        if factors.is_lazy or (self.size * factors.count > MOST_HELD and factors.count <= _FEW_REPLICATES):
             return ReplicateWeights(factors)
         check_size(self.size, factors.count)
         return ReplicateWeights(HeldFactors(factors.take()))

@@ -12,10 +12,11 @@ from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss._inference.protocol import Domains, ReplicateSource
 from surveymiss._inference.resampling import Sample
 from surveymiss._inference.rows import WeightedRows
-from surveymiss.survey._designs.adjustments import Adjustment, Rescaling
+from surveymiss.survey._designs.adjustments import Adjustment, Applied, Rescaling
 from surveymiss.survey._designs.bootstrap import DesignBootstrap, RestrictedResampler
 from surveymiss.survey._designs.linearization import Linearization
 from surveymiss.survey._designs.replication import Replication
+from surveymiss.survey._designs.row_order import canonical_order
 
 Step = tuple[str, dict[str, Any]]
 
@@ -38,23 +39,41 @@ class WeightedSample(WeightedRows):
     recipe : the calls that made the design.
     declared : the columns that those calls read, which `assign` must not replace.
     replicate_columns : those of them that hold replicate weights.
+    has_size : false if the weights are known not to sum to the population's size.
     """
 
     variance: Linearization | Replication
     recipe: tuple[Step, ...]
     declared: frozenset[str]
     replicate_columns: tuple[str, ...] = ()
+    has_size: bool = True
 
     def variables(self) -> Table:
         """The table for a user's function. A LazyFrame's replicate weights are left unread."""
         return self.table.without(self.replicate_columns) if self.table.is_lazy else self.table
 
-    def adjusted(self, adjustment: Adjustment, step: Step, columns: tuple[str, ...] = ()) -> "WeightedSample":
-        weights = frozen(adjustment.reweight(self.weights))
-        variance = self.variance.adjusted(adjustment, self.weights, weights)
+    def row_order(self) -> IntArray:
+        return canonical_order(self.table, self.weights)
+
+    def adjusted(
+        self, adjustment: Adjustment, step: Step, columns: tuple[str, ...] = (), weights: FloatArray | None = None
+    ) -> "WeightedSample":
+        """`weights` are the adjusted ones, if they have been found already."""
+        weights = frozen(adjustment.reweight(self.weights) if weights is None else weights)
+        variance = self.variance.adjusted(Applied(step[0], adjustment, self.weights, weights))
         recipe, declared = (*self.recipe, step), self.declared.union(columns)
         changed = replace(self, weights=weights, variance=variance, recipe=recipe, declared=declared)
         return changed if isinstance(adjustment, Rescaling) else changed.checked()
+
+    def remarking(self, *remarks: str) -> "WeightedSample":
+        return replace(self, remarks=tuple(dict.fromkeys([*self.remarks, *remarks])))
+
+    def require_size(self) -> None:
+        if not self.has_size:
+            raise DataError(
+                "A total needs the population's size, but the sample has no base weights, and was balanced to shares "
+                "or means. Give the Population its counts, or size=."
+            )
 
     def subset(self, keep: BoolArray) -> "WeightedSample":
         size = self.population_size if keep.all() else None
@@ -81,7 +100,7 @@ class WeightedSample(WeightedRows):
 
     def bootstrap(self) -> DesignBootstrap:
         """Random replicate weights, as many as are asked for. A few can be negative."""
-        return self.variance.bootstrap(self.weights, self.degrees_of_freedom)
+        return self.variance.bootstrap(self.weights, self.degrees_of_freedom, self.row_order)
 
     def _whole_df_of(self, rows: IntArray) -> int:
         return int(self.degrees_of_freedom_of(rows))
@@ -94,7 +113,9 @@ class WeightedSample(WeightedRows):
             )
         rows = np.flatnonzero(self.members)
         fractions = self.variance.fractions[rows]
-        replicates = RestrictedResampler(self.bootstrap(), rows, fractions, self._whole_df_of)
+        # Only a finite population correction leads to draws for single rows.
+        ranks = np.argsort(np.argsort(np.argsort(self.row_order())[rows])) if fractions.any() else np.arange(len(rows))
+        replicates = RestrictedResampler(self.bootstrap(), rows, fractions, self._whole_df_of, ranks)
         strata = None
         if isinstance(self.variance, Linearization):
             first = self.variance.stages[0]

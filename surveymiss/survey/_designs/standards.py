@@ -10,7 +10,8 @@ from surveymiss._core.errors import DataError, listed
 from surveymiss._core.groups import group_rows
 from surveymiss._core.options import as_points
 from surveymiss._inference.rows import Standard
-from surveymiss.survey._designs.adjustments import Poststrata, cell_totals, poststrata
+from surveymiss.survey._designs.adjustments import Poststrata, poststrata
+from surveymiss.survey._designs.margins import Margin
 from surveymiss.survey._designs.sample import WeightedSample
 
 
@@ -27,7 +28,7 @@ def standardized(
         if len(given) != levels.count:
             raise DataError(f"Give a share for each level of {column!r}: {listed(levels.labels(), 30)}.")
         shares = dict(zip(levels.labels(), given, strict=True))
-    standard = poststrata(table, sample.weights, [column], cell_totals([column], shares)).totals
+    standard = poststrata(table, sample.weights, Margin.read((column,), shares)).totals
     standard = standard / standard.sum()
 
     groups = group_rows(table, within, used)
