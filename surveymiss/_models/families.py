@@ -45,8 +45,8 @@ def _binomial(y: FloatArray, predictor: FloatArray) -> tuple[FloatArray, FloatAr
     odds = np.exp(-np.abs(predictor))
     likelier = 1 / (1 + odds)
     rarer = odds * likelier
-    mean = 0.5 + np.copysign(0.5 - rarer, predictor)
-    return np.maximum(predictor, 0) - y * predictor - np.log(likelier), y - mean, rarer * likelier
+    mean = np.where(predictor > 0, likelier, rarer)
+    return np.maximum(predictor, 0) - y * predictor + np.log1p(odds), y - mean, rarer * likelier
 
 
 def _poisson(y: FloatArray, predictor: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
