@@ -1,6 +1,7 @@
 """Formulas, through formulaic, as model matrices that mean the same on every frame they meet."""
 
 import ast
+import contextlib
 import functools
 import re
 import warnings
@@ -14,6 +15,7 @@ import pandas as pd
 from surveymiss._core import limits
 from surveymiss._core.columns import kind_of, refuse_measurements_as_text, to_factor, to_numbers
 from surveymiss._core.errors import DataError
+from surveymiss._core.precision import at_stored_precision
 from surveymiss._core.types import FloatArray, IntArray
 
 Levels = Mapping[str, Sequence[Any]]
@@ -138,6 +140,22 @@ def _conditions(right_side: str) -> frozenset[str]:
                 operands = {quoted.get(o.id, o.id) for o in ast.iter_child_nodes(node) if isinstance(o, ast.Name)}
                 (logical if _is_logical(node) else arithmetic).update(operands)
     return frozenset(logical - arithmetic)
+
+
+@functools.lru_cache(maxsize=256)
+def _thresholds(right_side: str) -> dict[str, list[float]]:
+    """For each column that is compared with some decimals, those."""
+    found: dict[str, list[float]] = {}
+    for factor in _factors(right_side):
+        tree, quoted = factor_syntax(factor)
+        for comparison in (node for node in ast.walk(tree) if isinstance(node, ast.Compare)):
+            sides, typed = [comparison.left, *comparison.comparators], []
+            for side in sides:
+                with contextlib.suppress(ValueError):
+                    typed.append(ast.literal_eval(side))
+            for name in (side.id for side in sides if isinstance(side, ast.Name)):
+                found.setdefault(quoted.get(name, name), []).extend(each for each in typed if isinstance(each, float))
+    return found
 
 
 def _is_logical(node: ast.AST) -> bool:
@@ -319,6 +337,10 @@ def _prepared(frame: pd.DataFrame, text: str, levels: Levels, numbers: frozenset
             columns[name] = _categories(frame[name], levels[name], name)
             continue
         values = to_numbers(frame[name], name)
+        if thresholds := _thresholds(text).get(name):
+            # In single precision 5.7 is 5.6999998, and would fail I(x >= 5.7).
+            for typed, stored in zip(thresholds, at_stored_precision(np.array(thresholds), values), strict=True):
+                values = np.where(values == stored, typed, values)
         is_condition = name in _conditions(text) and np.isin(values, (0, 1)).all()
         columns[name] = values == 1 if is_condition else values
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)

@@ -29,7 +29,7 @@ class Groups:
         return np.split(order, np.searchsorted(self.codes[order], np.arange(self.count)))[1:]
 
     def label(self, group: int) -> str:
-        return ", ".join(f"{name}={values[group]}" for name, values in self.keys.items())
+        return ", ".join(f"{name}={plain_label(values[group])}" for name, values in self.keys.items())
 
     def labels(self) -> tuple[Any, ...]:
         """Each group as users name it: its value, or a tuple of them for several columns. Empty if ungrouped."""
@@ -51,6 +51,11 @@ class Groups:
         for name, values in points.items():
             keys[name + "_" if name in keys else name] = np.tile(values, self.count)
         return keys
+
+
+def plain_label(label: object) -> str:
+    """Group 1 is written alike, whether its column holds integers or floats."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def group_rows(table: Table, names: Sequence[str], among: BoolArray | None = None) -> Groups:

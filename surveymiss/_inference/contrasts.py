@@ -9,6 +9,7 @@ import scipy
 from numpy.typing import NDArray
 
 from surveymiss._core.errors import DataError, listed, suggestion
+from surveymiss._core.groups import plain_label
 from surveymiss._core.types import FloatArray, IntArray
 
 Keys = Mapping[str, NDArray[Any]]
@@ -163,11 +164,6 @@ def _written(contrast: Mapping[Any, float]) -> str:
     text = ""
     for label, weight in sorted(contrast.items(), key=lambda item: item[1] < 0):
         if weight:
-            name = f"({', '.join(map(_plain, label))})" if isinstance(label, tuple) else _plain(label)
+            name = f"({', '.join(map(plain_label, label))})" if isinstance(label, tuple) else plain_label(label)
             text += (" - " if weight < 0 else " + ") + (name if abs(weight) == 1 else f"{abs(weight):.4g}*{name}")
     return text.removeprefix(" + ").strip()
-
-
-def _plain(label: object) -> str:
-    """Group 1 is written alike, whether its column holds integers or floats."""
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)

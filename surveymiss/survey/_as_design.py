@@ -51,6 +51,7 @@ def as_design(data: Imputations | Frame) -> Design | ReplicateDesign:
     if not surveys:
         with quiet():  # weights of 1 are what was asked for
             plain = Design({"row": np.zeros(len(samples[0].table))})._sample
+        plain = replace(plain, variance=replace(plain.variance, caution=""))
         surveys = [replace(plain, table=each.table, remarks=each.remarks, imputed=each.imputed) for each in samples]
     if isinstance(surveys[0].variance, Replication):
         return ReplicateDesign._of_copies([ReplicateDesign._of(each) for each in surveys])

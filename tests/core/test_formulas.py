@@ -88,3 +88,9 @@ def test_booleans_and_r_spellings():
     for formula, remedy in [("ns(x, 3)", "cr\\(x, df=3"), ("I(x > 1 & b)", "come before"), ("I(x & b)", "take cond")]:
         with pytest.raises(DataError, match=remedy):
             Terms.learn(formula, frame)
+
+
+def test_a_typed_decimal_meets_a_single_precision_column():
+    frame = pd.DataFrame({"x": np.array([5.6, 5.7, 5.8, -0.1], dtype=np.float32)})
+    matrix = Terms.learn("0 + I(x >= 5.7) + I(x == -0.1)", frame).matrix(frame)
+    assert matrix.T.tolist() == [[0, 1, 1, 0], [0, 0, 0, 1]]

@@ -11,20 +11,18 @@ from surveymiss._core.options import as_generator, check_choice, refuse_unused
 from surveymiss._core.types import Frame, Names, Seed
 from surveymiss._inference.imputations import Imputations
 from surveymiss._inference.resampling import Sample, as_samples
+from surveymiss.survival._data.assumptions import assumptions
 from surveymiss.survival._data.availability import Missingness, check_overlap, choose_missingness
 from surveymiss.survival._data.entry import describe_entry
 from surveymiss.survival._data.impute import IMPUTER_NAMES, Imputer, check_imputer, completed
 from surveymiss.survival._data.lifetimes import Cohort, Lifetimes
 from surveymiss.survival._data.reading import flaw, no_events, read_lifetimes
+from surveymiss.survival._data.status import UNKNOWN_CAUSE, Coding
 from surveymiss.survival._data.weighting import EventWeights
 
 Method = Literal["weighted", "complete_case", "naive"]
 
-_ASSUMPTIONS = {
-    "complete": "No time is missing.",
-    "mcar": "Times are taken to be missing completely at random (MCAR).",
-    "mar": "Times are taken to be missing at random given the event indicator (MAR).",
-}
+_PLAIN = Coding()
 _COMPARATORS = {
     "complete_case": "For comparison only: rows with a gap are left out, which is biased unless they are MCAR.",
     "naive": "For comparison only: censored rows and rows with a gap are left out, which shortens lifetimes.",
@@ -90,7 +88,9 @@ class Analysis:
     @property
     def needs_replicates(self) -> bool:
         """Whether no formula gives the variance of the Kaplan–Meier curve."""
-        return self.cohort.sample.design is not None or any(part.unclassified.any() for part in self.cohort.parts)
+        return self.cohort.sample.design is not None or any(
+            part.unclassified.any() or (part.codes == UNKNOWN_CAUSE).any() for part in self.cohort.parts
+        )
 
 
 def analyse(
@@ -105,6 +105,7 @@ def analyse(
     given: Names | None = None,
     missingness: str = "auto",
     method: Method = "weighted",
+    coding: Coding = _PLAIN,
 ) -> Analysis:
     check_choice("missingness", missingness, ("auto", "mcar", "mar"))
     check_choice("method", method, Method)
@@ -119,7 +120,7 @@ def analyse(
         comparator = None if method == "weighted" else method
         refuse_unused("on completed data", missingness=chosen, given=given, method=comparator)
     cohorts = [
-        read_lifetimes(sample, time, event, event_value, groups, entry=entry, start=start, given=given)
+        read_lifetimes(sample, time, event, event_value, groups, entry=entry, start=start, given=given, coding=coding)
         for sample in samples
     ]
     if is_imputed:
@@ -136,7 +137,7 @@ def analyse(
         # The want of events is the plainer reason, where there are two.
         lacking = max(no_events(part, first) for part in parts)
         reasons.append(fatal if fatal and (parts[0].died == 1).any() else lacking)
-    remarks = [_COMPARATORS[method]] if method in _COMPARATORS else _assumptions(first, assumed, given)
+    remarks = [_COMPARATORS[method]] if method in _COMPARATORS else assumptions(first, assumed, given)
     if is_imputed:
         how = f": {data.method.rstrip('.')}" if isinstance(data, Imputations) else ""
         averaged = f"Averaged over {counted(len(samples), 'completed set')}{how}."
@@ -146,6 +147,7 @@ def analyse(
         analysis = replace(analysis, is_imputed=True, caveat=_caveat(data, samples))
     if first.sample.design is not None and method == "weighted":
         keywords = {"time": time, "event": event, "event_value": event_value, "groups": groups, "entry": entry}
+        keywords |= {"censored": coding.censored, "unknown": coding.unknown, "blank": coding.blank}
         analysis = replace(
             analysis, survey=(data, keywords | {"start": start, "given": given, "missingness": missingness})
         )
@@ -178,26 +180,6 @@ def _rows_of_comparator(cohort: Cohort, method: Method) -> Cohort:
             raise DataError(flaw(part, cohort) or f"method={method!r} leaves {counted(len(kept), 'row')}{part.where}.")
         parts.append(kept)
     return replace(cohort, parts=tuple(parts))
-
-
-def _assumptions(cohort: Cohort, assumed: Missingness, given: Names | None) -> list[str]:
-    remarks = [_ASSUMPTIONS[assumed]]
-    blank = sum(int(part.blank.sum()) for part in cohort.parts)
-    unclassified = sum(int(part.unclassified.sum()) for part in cohort.parts)
-    if assumed == "mar" and given:
-        names = given if isinstance(given, str) else ", ".join(given)
-        remarks = [f"Times are taken to be missing at random given the event indicator and {names.lstrip('~ ')} (MAR)."]
-    if assumed == "mar" and blank:
-        remarks.append(
-            f"Both the time and the indicator are missing in {counted(blank, 'row')}, which is taken to say nothing "
-            "about the lifetime."
-        )
-    if unclassified:
-        remarks.append(
-            f"A fitted P(event | time) stands in for the indicator in {counted(unclassified, 'row')}. That assumes "
-            "that, given the time, a missing indicator says nothing about the event."
-        )
-    return remarks
 
 
 def _with_doubts(analysis: Analysis) -> Analysis:

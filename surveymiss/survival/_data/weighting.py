@@ -10,6 +10,8 @@ from surveymiss._core.types import FloatArray
 from surveymiss.survival._data.availability import Missingness, chances
 from surveymiss.survival._data.lifetimes import FollowUp, Lifetimes
 from surveymiss.survival._data.masses import Censoring, event_probabilities, unit_masses
+from surveymiss.survival._data.records import GroupRecords
+from surveymiss.survival._data.status import EVENT, UNKNOWN_CAUSE
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class EventWeights:
         if not weights[rows].any():
             raise DataError(f"No row with a time has any weight{part.where}.")
         weights = weights / weights.mean()
+        if part.status is not None and (part.status == UNKNOWN_CAUSE).any():
+            return cls._of_records(part, missingness, rule, weights)
         died = event_probabilities(part.time, part.died, weights, part.covariates)
         chance = chances(part, died, weights, missingness, rule)
         split = np.array([1 - died[rows], died[rows]]) * weights[rows]
@@ -49,6 +53,21 @@ class EventWeights:
             totals = inflated.sum(axis=1)
             availability = np.divide(split.sum(axis=1), totals, out=np.ones(2), where=totals > 0)
         return cls(part.follow_up, inflated[1], inflated[0], availability, weights, rule)
+
+    @classmethod
+    def _of_records(
+        cls, part: Lifetimes, missingness: Missingness, rule: Censoring, weights: FloatArray
+    ) -> "EventWeights":
+        """An event of unknown cause is shared between the cause of interest and the others, which censor it."""
+        records, rows = GroupRecords(part, missingness), part.follow_up.rows
+        values = records.weighting(weights).values
+        death, censoring = (
+            np.bincount(records.rows, values * own, len(part))[rows]
+            for own in (records.status == EVENT, records.status != EVENT)
+        )
+        inflation = np.divide(weights[rows], death + censoring, out=np.ones(len(rows)), where=death + censoring > 0)
+        availability = np.array([each @ inflation / each.sum() if each.any() else 1 for each in (censoring, death)])
+        return cls(part.follow_up, death, censoring, availability, weights, rule)
 
     @property
     def times(self) -> FloatArray:

@@ -8,6 +8,7 @@ import numpy as np
 from surveymiss._core.plotting import colour, label_axes, line_style, literal, marker
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
+from surveymiss.survival._analysis.plots import write_at_risk
 from surveymiss.survival._data.analysis import Analysis
 from surveymiss.survival._data.heaps import Heaps
 from surveymiss.survival._data.lifetimes import Lifetimes
@@ -57,7 +58,7 @@ def plot_fit(
         ax.legend(frameon=False)
     label_axes(ax, cohort.time_label, "probability" if discrete and of == "pdf" else QUANTITIES[of], title)
     if at_risk and len(curves) <= _MOST_ROWS_AT_RISK:
-        _write_at_risk(ax, analysis, list(curves))
+        write_at_risk(ax, analysis.cohorts, list(curves))
     return ax
 
 
@@ -103,34 +104,3 @@ def _draw_data(
     elif not discrete and len(events) <= _MOST_MARKS:
         heights = np.full(len(events), 0.015 + 0.03 * group)
         ax.plot(events, heights, "|", color=colour(group), alpha=0.5, transform=ax.get_xaxis_transform())
-
-
-def _write_at_risk(ax: "Axes", analysis: Analysis, groups: list[int]) -> None:
-    """Beneath the axis, each group's count of rows with a time that are at risk at each tick."""
-    cohort, (left, right) = analysis.cohort, ax.get_xlim()
-    ticks = np.array([tick for tick in ax.get_xticks() if left <= tick <= right])
-    ax.set_xticks(ticks)
-
-    def write(text: str, x: float, line: int, shade: str, across: str = "data", shift: float = 0) -> None:
-        ax.annotate(
-            text,
-            (x, 0),
-            xycoords=(across, "axes fraction"),
-            xytext=(shift, -38 - 11 * line),
-            textcoords="offset points",
-            ha="right" if shift else "center",
-            va="top",
-            color=shade,
-            fontsize="small",
-            annotation_clip=False,
-        )
-
-    is_grouped = bool(cohort.groups.keys)
-    write("at risk", 0, 0, "dimgrey", "axes fraction", shift=-20)
-    for line, group in enumerate(groups, start=is_grouped):
-        if is_grouped:
-            label = ", ".join(str(values[group]) for values in cohort.groups.keys.values())
-            write(literal(label), 0, line, colour(group), "axes fraction", shift=-20)
-        counts = np.mean([part.rows_at_risk(ticks) for part in analysis.parts(group)], axis=0)
-        for tick, count in zip(ticks, counts, strict=True):
-            write(f"{count:,.0f}", tick, line, colour(group))

@@ -8,6 +8,7 @@ from surveymiss.survival._data.analysis import Method, analyse, check_imputing, 
 from surveymiss.survival._data.impute import Imputer
 from surveymiss.survival._data.interval import axes_to, check_follow_up, series_end
 from surveymiss.survival._data.masses import Censoring
+from surveymiss.survival._data.status import Blank, Coding
 from surveymiss.survival._data.weighting import EventWeights
 from surveymiss.survival._results.check import complaints_of
 from surveymiss.survival._series.cosines import Adaptation, Monotone, Settings
@@ -39,6 +40,9 @@ def density(
     entry: str | None = None,
     start: Any = None,
     given: Names | None = None,
+    censored: Any = None,
+    unknown: Any = None,
+    blank: Blank | None = None,
 ) -> DensityFit:
     """Estimate the density of a right-censored lifetime, some of whose times or indicators are missing.
 
@@ -90,6 +94,8 @@ def density(
         For `impute`.
     entry, start, given
         Delayed entry, and covariates on which having a time may depend, as in `hazard`.
+    censored, unknown, blank : optional
+        For a column of causes, some of them unknown or blank, as in `kaplan_meier`.
 
     Returns
     -------
@@ -120,6 +126,7 @@ def density(
         given=given,
         missingness=missingness,
         method=method,
+        coding=Coding(censored, unknown, blank),
     )
     end, notes = series_end(analysis) if upper is None else (upper, [])
     analysis, axes = axes_to(analysis, end, discrete)

@@ -9,6 +9,7 @@ from surveymiss.survival._data.analysis import Analysis, Method, analyse, check_
 from surveymiss.survival._data.axis import Axis
 from surveymiss.survival._data.impute import Imputer
 from surveymiss.survival._data.interval import axes_to, check_follow_up
+from surveymiss.survival._data.status import Blank, Coding
 from surveymiss.survival._data.weighting import EventWeights
 from surveymiss.survival._results.check import complaints_of
 from surveymiss.survival._spline.curve import Spline, SplineCurve
@@ -32,6 +33,9 @@ def hazard(
     impute: Imputer | None = None,
     imputations: int = 1,
     rng: Seed = None,
+    censored: Any = None,
+    unknown: Any = None,
+    blank: Blank | None = None,
 ) -> HazardFit:
     """Estimate the hazard, density and survival of a right-censored lifetime, some of whose times may be missing.
 
@@ -69,6 +73,8 @@ def hazard(
         The times are whole numbers: ``pdf`` is then P(T = t), and ``hazard`` is P(T = t | T ≥ t).
     method, impute, imputations, rng
         Comparators, and imputation in place of weighting, as in `density`.
+    censored, unknown, blank : optional
+        For a column of causes, some of them unknown or blank, as in `kaplan_meier`.
 
     Returns
     -------
@@ -96,6 +102,7 @@ def hazard(
         given=given,
         missingness=missingness,
         method=method,
+        coding=Coding(censored, unknown, blank),
     )
     analysis = analysis.without([_all_at_zero(analysis, group) for group in range(len(analysis.flaws))])
     analysis, axes = _axes(analysis, upper, discrete)
