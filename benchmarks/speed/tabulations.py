@@ -173,6 +173,9 @@ def stratified() -> None:
 
 def replicates() -> None:
     _grid("replicates")
+    if "svy" in PEERS:
+        worst = min(ratio for cell, ratio in RATIOS.items() if cell[0] == "replicates")
+        report("Against svy: the worst cell with replicates", worst, "× faster", "9 cells", at_least=1.3)
 
 
 def summary() -> None:

@@ -114,9 +114,7 @@ class Design(BaseDesign):
         form = None if joint is None else quadratic_form(joint, pps == "yates_grundy")
         diagonal = None if joint is None else joint.diagonal()
         # Volunteers have no weights until they are given some, so only an estimate before then is in doubt.
-        caution = ""
-        if weights is None and not chances and not fpc and joint is None:
-            warn(_UNWEIGHTED)
+        caution = _UNWEIGHTED * (weights is None and not chances and not fpc and joint is None)
         variance = Linearization(tuple(stages), lonely_psu, sampling_weights, form, chances=diagonal, caution=caution)
         if joint is None and (lonely_psu == "raise" or len(stages[0].stratum_of_unit) == 1):
             refuse_lonely(table, variance.sampled_stages, strata, clusters)

@@ -46,8 +46,8 @@ class ReplicateDesign(BaseDesign):
         The column of full-sample weights.
     replicates : str, list of str, or array
         A regular expression that finds the columns of replicate weights, such as ``"PWGTP[0-9]+"``; their names;
-        or a rows × replicates array. Those of a LazyFrame are read a few at a time, and are checked as the first
-        estimate reads them.
+        or a rows × replicates array. Those of a LazyFrame or of a large frame are read where they lie, and are
+        checked as each estimate reads them.
     kind : {"jk1", "jkn", "brr", "fay", "bootstrap", "successive_difference", "other"}
         With R replicates, the scale is (R − 1)/R, 1, 1/R, 1/(R(1 − rho)²), 1/(R − 1) and 4/R, in that
         order. "jkn" needs `rscales`, "fay" needs `rho`, and "other" needs `scale` or `rscales`.
@@ -104,7 +104,7 @@ class ReplicateDesign(BaseDesign):
         source, names = _replicate_columns(table, replicates, weights)
         is_own = source is table
         table = detached(table, names if is_own else ())
-        source, full = table if is_own else detached(source), weight_column(table, weights)
+        source, full = table if is_own else detached(source, names), weight_column(table, weights)
         factors = TableFactors(source, names, full, combined)
         scales = _scales(kind, len(names), rho, scale, rscales)
         replicate_weights = ReplicateWeights(factors, None if combined else full)

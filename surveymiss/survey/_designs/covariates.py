@@ -24,6 +24,7 @@ GapRule = Literal["raise", "level", "impute"]
 _KEEP_THEM = "Pass missing='level' or missing='impute' to keep those rows."
 # Rows are worked on as cells if there are at least this many rows to a cell.
 _ROWS_PER_CELL = 4
+_GLANCE = 5000
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,9 @@ class Cells:
         if not weights.all():
             columns = [np.where(weights != 0, column, column[np.argmax(weights != 0)]) for column in columns]
         most = len(weights) // _ROWS_PER_CELL
-        cells = distinct_cells((pd.factorize(column)[0] + 1 for column in columns), most)
+        # A column of measurements shows in a few rows that there will be too many cells.
+        is_measured = any(len(np.unique(column[:_GLANCE])) == _GLANCE for column in columns)
+        cells = None if is_measured else distinct_cells((pd.factorize(column)[0] + 1 for column in columns), most)
         if cells is None:
             return cls(np.array(columns).T, weights, None)
         rows = representative_rows(cells)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from surveymiss._core.errors import listed, refuse_rows, warn
+from surveymiss._core.errors import DataError, listed, refuse_rows, warn
 from surveymiss._core.frames import ALL, Table
 from surveymiss._core.parallel import thread_map
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
@@ -120,7 +120,7 @@ class HeldFactors(FactorMatrix):
 
 
 class TableFactors(FactorMatrix):
-    """Columns of a user's frame. Their sums check them: at once, or for a LazyFrame as part of its first estimate.
+    """Columns of a user's frame. Their sums check them: at once if they are few, or else in an estimate's own pass.
 
     `weights` are the full sample's. `combined` says whether the columns are whole weights.
     """
@@ -130,7 +130,7 @@ class TableFactors(FactorMatrix):
         self._table, self._names, self._weights, self._combined = table, tuple(names), weights, combined
         self.units, self.count, self.is_lazy = len(table), len(names), table.is_lazy
         self._sums: FloatArray | None = None
-        if not self.is_lazy:
+        if not self.is_lazy and self.units * self.count <= BLOCK_CELLS:
             self._checked_products([])
 
     @property
@@ -159,10 +159,13 @@ class TableFactors(FactorMatrix):
         return HeldFactors(np.ascontiguousarray(self.take()))
 
     def _checked_products(self, operators: Sequence[Any]) -> list[FloatArray]:
-        if self._sums is not None:
-            return self._products(operators, self._read) if operators else []
         with np.errstate(invalid="ignore"):
             *found, sums = self._products([*operators, None if self._combined else self._weights[None]], self._read)
+        if self._sums is not None:
+            # So many weights are read in place, where they may share the memory of an array that is then edited.
+            if not np.allclose(sums, self._sums, rtol=1e-12, atol=0):
+                raise DataError("The replicate weights have changed since they were first read. Declare them again.")
+            return found
         # Negative replicate weights are allowed: the American Community Survey has them.
         for index in np.flatnonzero(~np.isfinite(sums)).tolist():
             name, (column,) = self._names[index], self._read([index])

@@ -1,4 +1,4 @@
-"""A design that is declared on imputations. They share its stages or replicates, which are built once."""
+"""The table that a design is declared on. Imputations share its stages or replicates, which are built once."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -8,6 +8,7 @@ from surveymiss._core.frames import Table
 from surveymiss._core.lazy import open_table
 from surveymiss._core.types import Frame
 from surveymiss._inference.imputations import Imputations
+from surveymiss._inference.protocol import BLOCK_CELLS
 from surveymiss.survey._designs.sample import WeightedSample, weight_column
 
 # Numbers that a design copies: 400 MB.
@@ -21,14 +22,13 @@ def first_table(data: Frame | Imputations) -> Table:
 def detached(table: Table, replicates: Collection[str] = ()) -> Table:
     """A design outlives the call that made it, so no later edit of the user's arrays may reach it.
 
-    What is too large to copy is read in place: first the replicate weights, and then the rest.
+    What is too large to copy is read in place. Replicate weights are then checked against their sums in each pass.
     """
     if table.is_lazy or table.library not in ("polars", "arrow"):
         return table
-    for names in (table.names, [name for name in table.names if name not in replicates]):
-        if len(names) * len(table) <= _MOST_COPIED:
-            return table.detached(names)
-    return table
+    in_place = replicates if len(replicates) * len(table) > BLOCK_CELLS else ()
+    names = [name for name in table.names if name not in in_place]
+    return table.detached(names) if len(names) * len(table) <= _MOST_COPIED else table
 
 
 def imputed_samples(first: WeightedSample, imputations: Imputations) -> list[WeightedSample]:

@@ -39,6 +39,8 @@ class StageKernel:
         return cells, own_code, own_domain, counts
 
     def _by_block(self, values: NDArray[Any]) -> FloatArray:
+        if len(self._stratum) == 1:  # ten times as fast as counting into one bin
+            return np.array([values.sum()], dtype=float)
         return np.asarray(np.bincount(self._block, values, minlength=len(self._stratum)), dtype=float)
 
     def _by_domain(self, values: NDArray[Any]) -> FloatArray:

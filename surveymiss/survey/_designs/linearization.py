@@ -96,26 +96,20 @@ class Linearization:
     def over(self, domains: Domains, weights: FloatArray) -> "LinearizedDomains":
         return LinearizedDomains(self, domains, weights)
 
-    @property
-    def reaches_every_row(self) -> bool:
-        """Whether a domain's variance depends on the rows outside it."""
-        return bool(self.derivatives) or self.form is not None
-
-    def residuals(self, values: FloatArray) -> tuple[FloatArray, list[FloatArray]]:
-        """What the adjustments leave of every row's weighted values, and the scores of the errors that they add."""
-        added = []
-        for derivative in self.derivatives:
-            values, own = derivative.applied(values)
-            added += own
-        return self.inflated(values), added
+    def _to_residuals(self, values: FloatArray) -> list[FloatArray]:
+        """Leave in every row's `values` what the adjustments do not explain. Gives the scores of their added errors."""
+        added = [scores for derivative in self.derivatives for scores in derivative.apply(values)]
+        if self._inflation is not None:
+            values *= self._inflation[:, None]
+        return added
 
     def scores(self, rows: IntArray | slice, values: FloatArray) -> FloatArray:
         """`values` are weighted, with a column for each statistic and a row for each of `rows`."""
-        if self.reaches_every_row and not isinstance(rows, slice):
+        if self.derivatives or self.form is not None:
             everywhere = np.zeros((len(self.sampling_weights), values.shape[1]), order="F")
             everywhere[rows] = values
             values, rows = everywhere, slice(None)
-        values, added = self.residuals(values)
+        added = self._to_residuals(values)
         own = [stage.scores(rows, values, self.lonely_psu) for stage in self.sampled_stages if self.form is None]
         scores = [*(own if self.form is None else [values]), *added]
         return scores[0] if len(scores) == 1 else np.vstack(scores)
@@ -130,11 +124,11 @@ class Linearization:
         return scores.T @ self._through_form(scores)
 
     def squares(self, values: FloatArray) -> FloatArray:
-        """The variance of each column's total, given every row's weighted values."""
+        """The variance of each column's total, given every row's weighted values, which are overwritten."""
         if self.form is not None:
             scores = self.scores(slice(None), values)
             return np.asarray(np.einsum("ij,ij->j", scores, self._through_form(scores)))
-        values, added = self.residuals(values)
+        added = self._to_residuals(values)
         variances = np.array([sum(each.variances(column)[0] for each in self._whole_kernels) for column in values.T])
         return np.asarray(sum((np.einsum("ij,ij->j", scores, scores) for scores in added), variances))
 
@@ -243,7 +237,7 @@ class LinearizedDomains:
         """For each column and within it each chosen domain. Several share a pass over the calibration variables."""
         size, found = len(self.design.sampling_weights), [np.empty(0)]
         parts = ((values, domain) for values in columns for domain in chosen)
-        while batch := list(itertools.islice(parts, max(1, BLOCK_CELLS // size))):
+        while batch := list(itertools.islice(parts, max(1, 2 * BLOCK_CELLS // size))):
             block = np.zeros((size, len(batch)), order="F")
             for index, (values, domain) in enumerate(batch):
                 if self.domains.count == 1:

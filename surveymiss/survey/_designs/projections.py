@@ -11,6 +11,9 @@ import scipy
 from surveymiss._core.linear import dense, indicators
 from surveymiss._core.types import FloatArray, IntArray
 
+# Rows that are worked on together; few enough to stay in the cache.
+_PANEL = 8192
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -47,18 +50,23 @@ class Projection:
             values = values * self.read_by[:, None]
         return dense(values.T @ self.columns).T
 
-    def predicted(self, coefficients: FloatArray) -> FloatArray:
-        """X · coefficients, in column-major order."""
-        by_cell = np.asarray(coefficients.T @ self.columns.T)
-        return (by_cell if self.cell_of_row is None else by_cell.take(self.cell_of_row, axis=1)).T
+    def subtract(self, values: FloatArray, coefficients: FloatArray, factors: FloatArray) -> None:
+        """Take factors · X · coefficients from `values`, in place."""
+        is_direct = self.cell_of_row is None and isinstance(self.columns, np.ndarray)
+        by_cell = None if is_direct else np.ascontiguousarray((self.columns @ coefficients).T)
+        for start in range(0, len(values), _PANEL):
+            rows = slice(start, start + _PANEL)
+            if by_cell is None:
+                fitted = coefficients.T @ self.columns[rows].T
+            else:
+                fitted = by_cell[:, rows] if self.cell_of_row is None else by_cell.take(self.cell_of_row[rows], axis=1)
+            fitted *= factors[rows]
+            values[rows] -= fitted.T
 
     @cached_property
     def basis(self) -> Any:
         """fitted_by · X."""
-        return self._at_rows(self.columns) * self.fitted_by[:, None]
-
-    def _at_rows(self, matrix: Any) -> Any:
-        return matrix if self.cell_of_row is None else matrix[self.cell_of_row]
+        return (self.columns if self.cell_of_row is None else self.columns[self.cell_of_row]) * self.fitted_by[:, None]
 
 
 @dataclass(frozen=True)
@@ -80,14 +88,14 @@ class Derivative:
     before: FloatArray | None = None
     inflation: FloatArray | None = None
 
-    def applied(self, values: FloatArray) -> tuple[FloatArray, list[FloatArray]]:
-        """The values before the step, and the scores of any error that it adds."""
+    def apply(self, values: FloatArray) -> list[FloatArray]:
+        """Make `values` those before the step, in place. Gives the scores of any error that the step adds."""
         coefficients = [each.coefficients(each.sums(values)) for each in self.projections]
         added = [] if self.loadings is None else [self.loadings @ np.vstack(coefficients)]
         for projection, own in zip(self.projections, coefficients, strict=True):
-            fitted = projection.predicted(own)
             if self.response_spread is not None and self.before is not None:
-                added.append((values - fitted * self.before[:, None]) * self.response_spread[:, None])
-            fitted *= projection.fitted_by[:, None]
-            values = np.subtract(values, fitted, out=fitted)
-        return values, added
+                effects = values.copy(order="F")
+                projection.subtract(effects, own, self.before)
+                added.append(effects * self.response_spread[:, None])
+            projection.subtract(values, own, projection.fitted_by)
+        return added
