@@ -64,15 +64,50 @@ def tilts() -> None:
     slower("21 tilts: one fit", ours, timed(lambda: fit().mean(), 5)[0], 5)
 
 
-def streaming() -> None:
+def read_once(files: str):
+    return lambda: sum(len(batch) for batch in pl.scan_parquet(files).collect_batches()), 2
+
+
+def streaming(millions: int = 100) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        for part in range(100):
+        for part in range(millions):
             register(1_000_000, part + 1).write_parquet(Path(folder, f"{part:02}.parquet"))
-        for method in ("residual", "balanced"):
-            small = alone("integration", "streamed", Path(folder, "0*.parquet"), method)
-            large = alone("integration", "streamed", Path(folder, "*.parquet"), method)
-            slower(f"Parquet, {method}: 10 times the rows", large[0], small[0], 12)
-            report(f"Parquet, {method}: peak memory", large[1], "GB", f"{small[1]:.2f} GB for a tenth", at_most=1)
+        files = Path(folder, "*.parquet")
+        read, _ = alone("integration", "read_once", files)
+        for method in ("residual", "balanced", "doubly_robust"):
+            seconds, gigabytes = alone("integration", "streamed", files, method)
+            if method == "residual":
+                slower("Parquet, residual: polars' read", residual := seconds, read, 15)
+            else:
+                slower(f"Parquet, {method}: the residual", seconds, residual, 4)
+            report(f"Parquet, {method}: peak memory", gigabytes, "GB", f"{millions:,},000,000 rows", at_most=1)
+
+
+def short_stream() -> None:
+    streaming(10)
+
+
+def many_groups() -> None:
+    design = survey_design()
+    sample = register(100_000, 1).with_columns(group=pl.int_range(pl.len()) % 1000)
+
+    def fit():
+        return survey.integrate("y ~ x0 + x1 + x2 + x3", design, sample, method="balanced")
+
+    ours, _ = timed(lambda: fit().mean(by="group"))
+    slower("Means of 1,000 groups: one fit", ours, timed(lambda: fit().mean())[0], 4)
+
+
+def many_benchmarks() -> None:
+    rng, names = np.random.default_rng(0), [f"x{index}" for index in range(41)]
+    design = survey.Design(pl.DataFrame(rng.normal(size=(800, 41)), names).with_columns(w=1e4), weights="w")
+    sample = pl.DataFrame(rng.normal(0.1, size=(3000, 42)), [*names, "y"])
+
+    def fit():
+        return survey.integrate(f"y ~ {' + '.join(names)}", design, sample, method="balanced")
+
+    ours, _ = timed(lambda: fit().check_benchmarks(), 1)
+    slower("41 benchmarks: one fit", ours, timed(lambda: fit().mean())[0], 10)
 
 
 def bootstrap() -> None:
@@ -94,4 +129,4 @@ def bootstrap() -> None:
 
 
 if __name__ == "__main__":
-    main(integration, methods, tilts, streaming, bootstrap)
+    main(integration, methods, tilts, many_groups, many_benchmarks, short_stream, streaming, bootstrap)

@@ -13,7 +13,7 @@ import numpy as np
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.linear import symmetric_inverse
-from surveymiss._core.types import FloatArray
+from surveymiss._core.types import BoolArray, FloatArray
 from surveymiss._core.weighted import effective_size, weighted_quantile
 
 _KNOTS = 8
@@ -218,6 +218,22 @@ class Basis:
     def scores(self, rows: Covariates) -> FloatArray:
         assert self.score is not None
         return np.concatenate([self.score @ columns[: len(self.score)] for _, columns in self.blocks(rows)])
+
+    def without(self, covariate: int, keeps_term: BoolArray) -> tuple["Basis", BoolArray]:
+        """The basis with no function of one covariate, and so with no score; and which columns it keeps."""
+        splines = [np.full(len(spline), spline.covariate != covariate) for spline in self.splines]
+        pairs = itertools.combinations(self.paired, 2)
+        products = [np.full(len(a) * len(b), covariate not in (a.covariate, b.covariate)) for a, b in pairs]
+        kept = np.concatenate([keeps_term, *splines, *products])
+        kept = np.append(kept, np.zeros(self.width - len(kept), dtype=bool))
+        smaller = Basis(
+            exact=int(keeps_term.sum()),
+            splines=tuple(own for own in self.splines if own.covariate != covariate),
+            paired=tuple(own for own in self.paired if own.covariate != covariate),
+            target=self.target[kept],
+            penalty=self.penalty[kept],
+        )
+        return smaller, kept
 
     def with_imputation(self, sample: Covariates, counts: FloatArray) -> "Basis":
         """A basis that fills gaps by a regression among the sample's complete rows. It comes before any score."""

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from surveymiss._core.columns import kind_of, to_factor, to_numbers
 from surveymiss._core.errors import DataError, listed, quiet, refuse_rows, warn
@@ -21,15 +20,21 @@ from surveymiss.survey._designs.population import PopulationReference
 from surveymiss.survey._integration import checks, estimands
 from surveymiss.survey._integration.inference import Inference
 from surveymiss.survey._integration.joined import Joined, join
+from surveymiss.survey._integration.leaving_out import leaving_out
 from surveymiss.survey._integration.methods.targets import Targets
-from surveymiss.survey._integration.models.tilt import STRONGEST
+from surveymiss.survey._integration.methods.weighting import outcome_values
+from surveymiss.survey._integration.models.balancing import WEIGHTS_ONLY
+from surveymiss.survey._integration.models.tilt import STRONGEST, OutcomeTilt
 from surveymiss.survey._integration.sample.batches import WHAT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Tilts are sought up to this many units of log odds for each SD.
-_SEARCHED = np.array([0.05, 0.15, 0.4, 0.8, 1.4, 2.0])
+_FURTHEST = 2.0
+_MOST_SECANTS = 30
+# With more covariates than this, each is left out of the fit's own basis, which saves learning a new one.
+_MOST_REFITS = 10
 _ONE = np.zeros(1, dtype=np.intp)
 
 
@@ -54,12 +59,30 @@ class _Benchmark:
         share = outcome.counts[self.value] / outcome.size
         return float(np.sqrt(share * (1 - share)))
 
-    def estimate_under(self, tilt_per_sd: float) -> float:
-        tilt = tilt_per_sd / self.sd
-        if self.value is not None:
-            tilt = float(np.clip(tilt, -STRONGEST, STRONGEST))
-        tilted = self.joined.tilted(tilt if self.value is None else {self.joined.outcome.label_of(self.value): tilt})
-        return float(Inference(tilted).estimator.unsmoothed(self.targets)[0])
+    def estimates_under_tilts(self) -> Callable[[float], float]:
+        """A function of the tilt for each SD."""
+        models = self.joined.models
+        near = models.balancing
+
+        def estimate(tilt_per_sd: float) -> float:
+            nonlocal near
+            amount = tilt_per_sd / self.sd
+            tilt = amount if self.value is None else {self.joined.outcome.label_of(self.value): amount}
+            if models.balancer is None:
+                return float(Inference(self.joined.tilted(tilt)).estimator.unsmoothed(self.targets)[0])
+            # Only the weights are needed, and each solution starts the next.
+            balancer = replace(models.balancer, effort=WEIGHTS_ONLY)
+            found = near = balancer.solve(OutcomeTilt.checked(tilt, self.joined.outcome), near)
+            totals = balancer.sample.fold(
+                lambda batch: found.weights_of(batch) @ outcome_values(batch.rows.y, self.targets)
+            )
+            return float(totals[0] / found.size)
+
+        return estimate
+
+    @property
+    def furthest_tilt(self) -> float:
+        return _FURTHEST if self.value is None else min(_FURTHEST, 0.999 * STRONGEST * self.sd)
 
 
 class BenchmarkCheck(Report):
@@ -213,7 +236,9 @@ def _benchmarks(joined: Joined, name: str) -> Iterator[_Benchmark]:
 
 
 def _refit(joined: Joined, name: str, formula: str) -> Joined:
-    request = joined.request
+    request, encoder = joined.request, joined.models.spec.encoder
+    if name in encoder.balanced and len(encoder.balanced) > _MOST_REFITS and not encoder.stand_ins:
+        return leaving_out(joined, name)
     if request.keeps_gaps and name in request.covariates:
         # Its gaps were kept in a covariate, and cannot be in an outcome.
         request = replace(request, missing="omit")
@@ -258,7 +283,7 @@ def _row(benchmark: _Benchmark, level: float) -> dict[str, Any]:
     # A benchmark that the covariates fix has an error, and an SE, of rounding alone.
     is_fixed = se < 1e-7 * benchmark.sd
     error = 0.0 if is_fixed and abs(estimate - known) < 1e-7 * benchmark.sd else (estimate - known) / max(se, 1e-300)
-    per_sd = _explaining_tilt(lambda tilt: benchmark.estimate_under(tilt) - known, estimate - known) if error else 0.0
+    per_sd = _explaining_tilt(benchmark, estimate, known) if error else 0.0
     return {
         "benchmark": benchmark.label,
         "estimate": estimate,
@@ -271,14 +296,20 @@ def _row(benchmark: _Benchmark, level: float) -> dict[str, Any]:
     }
 
 
-def _explaining_tilt(error_under: Callable[[float], float], error: float) -> float:
-    """The estimate rises with the tilt, so step outwards until the error changes sign."""
-    inner = 0.0
-    try:
-        for outer in -np.sign(error) * _SEARCHED:
-            if error_under(outer) * error <= 0:
-                return float(scipy.optimize.brentq(error_under, inner, outer, xtol=1e-8))
-            inner = outer
-    except DataError:
-        pass  # no weights exist under so strong a tilt
+def _explaining_tilt(benchmark: _Benchmark, estimate: float, known: float) -> float:
+    """By secants, since the estimate rises with the tilt, and nearly in a line. NaN if none within reach does it."""
+    estimate_under, furthest = benchmark.estimates_under_tilts(), benchmark.furthest_tilt
+    # With no covariates the slope would be the SD. They make it less, so this first step falls short.
+    tilt, error, slope = 0.0, estimate - known, benchmark.sd
+    for _ in range(_MOST_SECANTS):
+        step = float(np.clip(tilt - error / slope, -furthest, furthest)) - tilt
+        if abs(step) < 1e-6:
+            return tilt + step if abs(tilt + step) < furthest else np.nan
+        # A step this short keeps to where the weights are likely to exist.
+        step = float(np.clip(step, -0.5, 0.5))
+        try:
+            reached = estimate_under(tilt + step) - known
+        except DataError:
+            break
+        tilt, error, slope = tilt + step, reached, max((reached - error) / step, 1e-9 * benchmark.sd)
     return np.nan

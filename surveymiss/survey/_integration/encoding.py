@@ -7,7 +7,6 @@ import pandas as pd
 from surveymiss._core.errors import DataError
 from surveymiss._core.formulas import Terms, declared_categorical, is_plain, term_factors, variables_of
 from surveymiss.survey._designs.population import PopulationReference
-from surveymiss.survey._integration.references import require_known_means
 from surveymiss.survey._integration.request import Request
 from surveymiss.survey._integration.sample.gaps import Gaps
 from surveymiss.survey._integration.sample.profile import Profile, Profiler
@@ -48,7 +47,8 @@ def encoder(request: Request, profile: Profile, gaps: Gaps, survey: pd.DataFrame
             terms = Terms.learn(text, template)
             if not terms.names:
                 raise DataError(f"The formula {text!r} has no terms. For a model without covariates, write 'y ~ 1'.")
-            require_known_means(request.reference, terms)
+            if isinstance(request.reference, PopulationReference):
+                request.reference.require_means(terms)
             shift = terms.matrix(survey).mean(axis=0) * (centred and terms.has_intercept)
             shift[0] = 0
             learnt[text] = Covariates(terms, shift)

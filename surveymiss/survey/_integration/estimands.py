@@ -71,7 +71,7 @@ def cdf(joined: Joined, at: ArrayLike, *, interval: Any = "wald", **options: Any
     points = as_points(at, "at")
     require_distribution(joined)
     inference = Inference(joined, **options)
-    rows = inference.rows(Targets(*inference.each_group(points), inference.population_size))
+    rows = inference.rows(Targets(*inference.each_group(joined.outcome.as_stored(points)), inference.population_size))
     limits = share_limits(rows, inference.options.level, interval)
     description = _description(joined, inference, "CDF", f"CDF of {joined.outcome.name}", {"at": points})
     return rows.finish(*limits, kind="share", **description)

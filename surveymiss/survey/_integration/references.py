@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from surveymiss._core.errors import DataError, refuse_rows
-from surveymiss._core.formulas import Terms
 from surveymiss._core.types import FloatArray, IntArray, MissingRule
 from surveymiss.survey._base import BaseDesign
 from surveymiss.survey._designs.population import Population, PopulationReference
@@ -57,18 +56,6 @@ class UsedRows:
             raise DataError(f"No row of {reference.what} has a weight and every covariate.")
         frame = table.to_pandas(columns)
         return cls(np.flatnonzero(used), frame if used.all() else frame[used], int((weighted & ~used).sum()))
-
-
-def require_known_means(reference: Reference, terms: Terms) -> None:
-    """Margins give the mean of a term only if one of them has all its columns, or if it is a column with a mean."""
-    if isinstance(reference, SurveyReference):
-        return
-    for term, columns in zip(terms.names, terms.sources, strict=True):
-        if not (reference.knows(columns) or (term in reference.means and columns == (term,))):
-            raise DataError(
-                f"The margins do not give the mean of the term {term!r}. It needs a margin of "
-                f"{' by '.join(map(repr, dict.fromkeys(columns)))}, or a Population made from cells."
-            )
 
 
 def require_joint(reference: Reference, what: str) -> None:

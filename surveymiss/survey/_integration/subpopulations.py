@@ -9,6 +9,7 @@ import pandas as pd
 from surveymiss._core.errors import DataError, counted
 from surveymiss._core.frames import Table
 from surveymiss._core.groups import Groups, group_rows
+from surveymiss._core.spelling import warn_of_near_matches
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss.survey._integration.checks import left_out_of_products
 from surveymiss.survey._integration.joined import Joined
@@ -43,6 +44,8 @@ def split(joined: Joined, by: Sequence[str]) -> tuple[Groups, Subpopulations, li
         remarks += [f"{counted(ungrouped, 'row')} of {request.reference.what} belong to no group."] * (ungrouped > 0)
     if groups.count == 0:
         raise DataError(f"No row has a value in {', '.join(map(repr, by))}, so there are no groups.")
+    for name, labels in groups.keys.items():
+        warn_of_near_matches(name, dict.fromkeys(labels.tolist()))
     outside = ", ".join(name for name in by if name not in encoder.columns)
     if outside and tables is None:
         remarks.append(f"The model lacks {outside}: groups differ here only through its covariates.")

@@ -9,6 +9,8 @@ import pytest
 from benchmarks import integration_real
 from benchmarks.common import repeat
 from surveymiss import DataError, DataWarning, survey
+from surveymiss.survey._integration import benchmarks
+from tests.survey.integration.common import samples
 
 RNG = np.random.default_rng(0)
 PEOPLE = pd.DataFrame(RNG.normal(size=(30_000, 4)), columns=["x", "keen", "height", "y"])
@@ -78,3 +80,19 @@ def test_bad_benchmarks(make, column, message):
 def test_a_benchmark_in_other_units_gets_a_warning():
     with pytest.warns(DataWarning, match="may be coded differently"):
         fit_to(SAMPLE.assign(height=100 * SAMPLE["height"])).check_benchmarks("height")
+
+
+@pytest.mark.parametrize("margins", [True, False])
+def test_leaving_a_covariate_out_of_the_basis_agrees_with_a_new_fit(monkeypatch, margins):
+    a, b = (frame.assign(v=frame["x"] + np.sin(frame.index)) for frame in samples(1, 600, 1500))
+    reference = survey.Design(a, weights="w")
+    if margins:
+        reference = survey.Population.from_margins({"g": {"a": 3, "b": 3, "c": 4}}, means={"x": 0, "v": 0.05})
+    fit = survey.integrate("y ~ x + g + v", reference, b, method="balanced")
+    refitted = fit.check_benchmarks().to_pandas()
+    monkeypatch.setattr(benchmarks, "_MOST_REFITS", 0)
+    shared = fit.check_benchmarks().to_pandas()
+    # With margins there is no basis to learn. Otherwise a new fit has a score, and a slightly different ridge.
+    assert (np.abs(shared["estimate"] - refitted["estimate"]) < (1e-6 if margins else 0.5) * refitted["se"]).all()
+    np.testing.assert_allclose(shared["se"], refitted["se"], rtol=1e-6 if margins else 0.1)
+    np.testing.assert_allclose(shared["tilt"], refitted["tilt"], atol=1e-5 if margins else 0.05)

@@ -29,19 +29,20 @@ _MOST_LEVERAGE = 0.9
 class Effort:
     """`tolerance` is Newton's decrement, the squared imbalance in SDs, from which one more step is enough.
 
-    `reuses_curvature` suits a sample whose passes are cheap beside its curvature. With `confirms`, the solution gets a
-    pass of its own; otherwise its moments follow from those before the last step.
+    The curvature costs most. It is found on the pass `curvature_pass`, and wherever the steps gain too little. With
+    `confirms`, the solution gets a pass of its own; otherwise its moments follow from those before the last step.
     """
 
     tolerance: float
-    reuses_curvature: bool
+    curvature_pass: int | None = None
     confirms: bool = False
 
 
-EXACT = Effort(1e-19, reuses_curvature=True, confirms=True)
-# The last step squares this, which leaves errors of a thousandth of an SE in 100,000,000 rows.
-FEW_PASSES = Effort(1e-7, reuses_curvature=False)
-WEIGHTS_ONLY = Effort(1e-12, reuses_curvature=True)
+EXACT = Effort(1e-19, confirms=True)
+# The subsample's curvature serves for the first step. The last leaves errors of a thousandth of an SE or so.
+FEW_PASSES = Effort(1e-8, curvature_pass=2)
+WEIGHTS_ONLY = Effort(1e-12)
+_START = Effort(1e-9, confirms=True)
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ class Balancer:
             return None
         basis = replace(self.basis, penalty=np.maximum(self.basis.penalty, 1e-5 * self.basis.spreads**2))
         try:
-            return replace(self, basis=basis, sample=InMemory(self.subsample), subsample=None).solve(tilt)
+            return Balancer(basis, InMemory(self.subsample), self.target, self.size, self.names, _START).solve(tilt)
         except DataError:
             return None
 
@@ -148,12 +149,13 @@ class _Dual:
         self._scaling = np.outer(self._spreads, self._spreads)
         self.start = np.zeros(len(self._spreads)) if near is None else near.gamma * self._spreads
         self._curvature = np.zeros_like(self._scaling) if near is None else near.curvature / self._scaling
-        self._is_stale, self._imbalance = near is None, np.inf
+        self._is_stale, self._imbalance, self._passes = near is None, np.inf, 0
 
     def __call__(self, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         problem, gamma = self._problem, point / self._spreads
         penalty, exact = problem.basis.penalty, slice(problem.basis.exact)
-        with_products = self._is_stale or not problem.effort.reuses_curvature
+        self._passes += 1
+        with_products = self._is_stale or self._passes == problem.effort.curvature_pass
         sums = problem.sample.fold(partial(_Sums.of, gamma, self._tilt, with_products), _Sums.merge)
         # If a plane has the target on one side and every row on the other, no weights can meet it.
         if sums.furthest - gamma[exact] @ problem.target[exact] < -1:
@@ -161,9 +163,9 @@ class _Dual:
         if with_products:
             self._curvature = (sums.covariance + np.diag(penalty)) / self._scaling
         gradient = (sums.mean - problem.target + penalty * gamma) / self._spreads
-        # The curvature costs most, so it is kept for as long as each step gains enough.
         previous, self._imbalance = self._imbalance, float(gradient @ gradient)
-        self._is_stale = not self._imbalance < previous / 30
+        is_fresh = self._passes == problem.effort.curvature_pass
+        self._is_stale = not self._imbalance < previous / (1 if is_fresh else 30)
         self._last = gamma, sums
         loss = sums.log_total - gamma @ problem.target + gamma @ (penalty * gamma) / 2
         return float(loss), gradient, self._curvature

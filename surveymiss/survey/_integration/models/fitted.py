@@ -70,7 +70,7 @@ class Specification:
 class Models:
     """The outcome model, and the propensity or the balancing weights. Any may be absent.
 
-    `near` is the same fit under another tilt, whose basis serves again and whose solution is a good start.
+    A `balancer` may be given, whose basis then serves again, with a solution that is `near` its own.
     """
 
     def __init__(
@@ -79,7 +79,8 @@ class Models:
         survey: Rows,
         weights: FloatArray,
         sample: Batches[Rows],
-        near: "Models | None" = None,
+        balancer: Balancer | None = None,
+        near: Balancing | None = None,
     ) -> None:
         self.spec, self.survey, self.weights, self.sample = spec, survey, weights, sample
         x, z, s = spec.encoder.x, spec.encoder.z, spec.encoder.s
@@ -88,8 +89,8 @@ class Models:
         self.balancing: Balancing | None = None
         self.outcome: OutcomeModel | None = None
         if z is not None and spec.selection == "balancing":
-            self.balancer = near.balancer if near and near.balancer else self._balancer(z.terms.names)
-            self.balancing = self.balancer.solve(spec.tilt, near.balancing if near else None)
+            self.balancer = balancer or self._balancer(z.terms.names)
+            self.balancing = self.balancer.solve(spec.tilt, near)
         elif z is not None and spec.selection is not None and spec.selection != "balancing":
             self.propensity = fit_propensity(
                 sample, survey, weights, spec.selection, z.terms.names, spec.tilt, spec.is_joint, spec.start
@@ -123,7 +124,9 @@ class Models:
         return WeightSums.of(self.weighted_sample, 1, self.spec.outcome)
 
     def tilted(self, tilt: OutcomeTilt) -> "Models":
-        return Models(replace(self.spec, tilt=tilt), self.survey, self.weights, self.sample, near=self)
+        return Models(
+            replace(self.spec, tilt=tilt), self.survey, self.weights, self.sample, self.balancer, self.balancing
+        )
 
     def _balancer(self, names: Sequence[str]) -> Balancer:
         spec, outcome, reference = self.spec, self.spec.outcome, self.survey.for_basis

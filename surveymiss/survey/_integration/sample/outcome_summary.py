@@ -1,12 +1,14 @@
 """What kind of outcome the sample has."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from surveymiss._core.errors import DataError, suggestion
+from surveymiss._core.precision import at_stored_precision
 from surveymiss._core.types import FloatArray
 
 FEW_VALUES = 200
@@ -16,7 +18,10 @@ _COARSE = 0.05
 
 @dataclass(frozen=True)
 class OutcomeSummary:
-    """`counts` has each value's rows, if there are few values. A categorical outcome's values index its `levels`."""
+    """`counts` has each value's rows, if there are few values. A categorical outcome's values index its `levels`.
+
+    `is_single` says whether every value is one that single precision can hold.
+    """
 
     name: str
     levels: tuple[Any, ...] | None
@@ -27,6 +32,7 @@ class OutcomeSummary:
     high: float
     whole: bool
     counts: Counter[float] | None
+    is_single: bool = False
 
     @classmethod
     def of(cls, name: str, y: FloatArray) -> "OutcomeSummary":
@@ -38,10 +44,12 @@ class OutcomeSummary:
             values, sizes = np.unique(y, return_counts=True)
             if len(values) <= FEW_VALUES:
                 counts = Counter(dict(zip(values.tolist(), sizes.tolist(), strict=True)))
-        return cls(name, None, len(y), y.mean(), y.var(), float(y.min()), float(y.max()), whole, counts)
+        with np.errstate(over="ignore"):
+            is_single = all(np.array_equal(part.astype(np.float32), part) for part in (first, y))
+        return cls(name, None, len(y), y.mean(), y.var(), float(y.min()), float(y.max()), whole, counts, is_single)
 
     @classmethod
-    def of_levels(cls, name: str, levels: tuple[Any, ...], rows: Counter[Any]) -> "OutcomeSummary":
+    def of_levels(cls, name: str, levels: tuple[Any, ...], rows: Mapping[Any, int]) -> "OutcomeSummary":
         codes, sizes = np.arange(len(levels), dtype=float), [rows[level] for level in levels]
         mean = float(np.average(codes, weights=sizes))
         variance = float(np.average((codes - mean) ** 2, weights=sizes))
@@ -61,7 +69,13 @@ class OutcomeSummary:
             high=max(self.high, other.high),
             whole=self.whole and other.whole,
             counts=counts if counts is not None and len(counts) <= FEW_VALUES else None,
+            is_single=self.is_single and other.is_single,
         )
+
+    def as_stored(self, points: FloatArray) -> FloatArray:
+        """Typed points, rounded as the outcome was."""
+        known = np.array([self.low, self.high, *(self.counts or ())])
+        return at_stored_precision(points, known) if self.is_single else points
 
     @property
     def is_indicator(self) -> bool:
