@@ -205,7 +205,7 @@ class _Copies:
         return lower, upper
 
     def _limits_by_side(self, rows: Draft, level: float, between: Between, scale: Scale) -> Limits:
-        """Rubin's rules for each side, with the variance that each limit implies (Zou and Donner 2008).
+        """Rubin's rules for each side, with the variance that each limit implies (Donner and Zou 2012).
 
         They give Rubin's limits where the imputations' are symmetric, and keep the lean of Woodruff's or Hall's.
         """

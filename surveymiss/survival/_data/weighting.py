@@ -38,9 +38,13 @@ class EventWeights:
     ) -> "EventWeights":
         weights = part.weights if weights is None else weights
         rows = part.follow_up.rows
-        if not weights[rows].any():
+        is_all = len(rows) == len(part)
+        if not (weights if is_all else weights[rows]).any():
             raise DataError(f"No row with a time has any weight{part.where}.")
         weights = weights / weights.mean()
+        if is_all and missingness == "complete" and not part.has_gaps:
+            death = part.died * weights
+            return cls(part.follow_up, death, weights - death, np.ones(2), weights, rule)
         if part.status is not None and (part.status == UNKNOWN_CAUSE).any():
             return cls._of_records(part, missingness, rule, weights)
         died = event_probabilities(part.time, part.died, weights, part.covariates)

@@ -95,7 +95,7 @@ def _fits(table: LifeTable, grid: SplineGrid, bends: FloatArray) -> Iterator[_Fi
         point, factor = mode.point * sds, np.linalg.cholesky(mode.curvature)
         log_prior = np.log(roughness) - np.log1p((roughness / _TYPICAL_ROUGHNESS) ** 2)
         log_weight = float(log_prior - mode.loss - np.log(factor.diagonal()).sum())
-        posterior = scipy.linalg.cho_solve((factor, True), np.eye(len(point)), check_finite=False)
+        posterior = mode.inverse_curvature
         shrunk = posterior @ root.T
         # Each coordinate counts by the share of its prior variance that the data remove.
         complexity = len(point) - float(posterior.trace())
