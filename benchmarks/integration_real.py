@@ -6,7 +6,8 @@ both are drawn with replacement. The estimands are the mean and seven quantiles,
 real       five populations under three selections, every method
 held_out   three populations that played no part in tuning
 paper      the same table for Flood and Mostafa's ξ1 to ξ4
-variants   wages with a clustered survey, a census, its margins, other sizes of sample, and other estimands
+variants   wages with a clustered survey, a census, its margins, a large sample, and other estimands
+small      wages with 300 or 500 rows in the sample
 tilts      selection on the outcome, with no tilt and with the true one
 strong     stronger tilts, and how often they are warned of
 flags      how often a benchmark is flagged
@@ -180,15 +181,13 @@ VARIANTS = {
     "clustered survey": {"reference": clustered_survey},
     "census cells": {"reference": lambda rng: census(False)},
     "margins and means": {"reference": lambda rng: census(True)},
-    "300 rows": {"size": 300},
-    "500 rows": {"size": 500},
     "100,000 rows": {"size": 100_000, "share": 0.4},
     "bootstrap": {"call": lambda seed: {"variance": "bootstrap", "replicates": 50, "rng": seed}, "share": 0.4},
 }
 
 
-def variant_once(name: str, selection: str, seed: int):
-    population, rng, variant = load("wage"), np.random.default_rng([3, seed]), VARIANTS[name]
+def variant_once(variant: dict, selection: str, seed: int):
+    population, rng = load("wage"), np.random.default_rng([3, seed])
     design = simple_survey(population.data, rng)
     direct = truth_of(design.data["wage"]) - _truth("wage")
     design = variant["reference"](rng) if "reference" in variant else design
@@ -220,12 +219,24 @@ def estimands_once(seed: int) -> dict[str, float]:
     return {name: covers(*pair) for name, pair in results.items()}
 
 
+def small(repetitions: int, jobs: int) -> None:
+    rows = {}
+    for size in (500, 300):
+        for selection in SELECTIONS:
+            once = functools.partial(variant_once, {"size": size}, selection)
+            direct, results = zip(*repeat(once, repetitions, jobs), strict=True)
+            rows[size, selection] = summary(results, np.array(direct))
+    show("Wages, balanced, with few rows in the sample", pd.DataFrame(rows).T)
+
+
 def variants(repetitions: int, jobs: int) -> None:
     rows = {}
     for name, variant in VARIANTS.items():
         for selection in ["bend"] if "share" in variant else SELECTIONS:
             count = int(repetitions * variant.get("share", 1))
-            direct, results = zip(*repeat(functools.partial(variant_once, name, selection), count, jobs), strict=True)
+            direct, results = zip(
+                *repeat(functools.partial(variant_once, variant, selection), count, jobs), strict=True
+            )
             rows[name, selection] = summary(results, np.array(direct))
     show("Wages, balanced. The RMSE is set against a simple survey's.", pd.DataFrame(rows).T)
     results = repeat(estimands_once, 2 * repetitions // 5, jobs)
@@ -324,7 +335,7 @@ def georgia(repetitions: int, jobs: int) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, 500, [real, held_out, paper, variants, tilts, strong, flags, georgia])
+    run_parts(__doc__, 500, [real, held_out, paper, variants, small, tilts, strong, flags, georgia])
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ _EXACT_PENALTY = 1e-10
 # A standardised column's penalty is (3 + 200 p/n_B)(1/n_A + 1/n_B). The last factor is the variance of its imbalance
 # by chance. The first grows where p columns would use up the sample.
 _LEAST_PENALTY, _CROWDING_PENALTY = 3, 200
-# Each of q products has a penalty of at least (12 q/n_B)³. At 12 rows for each, half of its imbalance is left.
+# Each of q products has a penalty of at least (12 q/n_B)⁴. At 12 rows for each, half of its imbalance is left.
 _ROWS_PER_PRODUCT = 12
 # Any shorter, and NumPy copies its operands through a buffer, at four times the cost.
 _BLOCK_ROWS = 4200
@@ -282,7 +282,7 @@ def learn_basis(
     strength = (_LEAST_PENALTY + _CROWDING_PENALTY * (basis.width - basis.exact) / size) * chance
     products = _count_products(basis.paired)
     strengths = np.full(basis.width - basis.exact, strength)
-    strengths[len(strengths) - products :] = max(strength, (_ROWS_PER_PRODUCT * products / size) ** 3)
+    strengths[len(strengths) - products :] = max(strength, (_ROWS_PER_PRODUCT * products / size) ** 4)
     target = basis.means(reference, weights)
     centre = target[: basis.exact]
     spread = shares @ (reference.terms - centre) ** 2 + _shares(counts) @ np.nan_to_num(sample.terms - centre) ** 2

@@ -158,7 +158,7 @@ def integrate(
     References
     ----------
     Chen, Li and Wu (2020), Doubly Robust Inference with Nonprobability Survey Samples.
-    Flood and Mostafa, Survey Data Integration for Distribution Function Estimation.
+    Flood and Mostafa (2024), Survey Data Integration for Distribution Function Estimation.
     Hainmueller (2012), Entropy Balancing for Causal Effects.
 
     Examples

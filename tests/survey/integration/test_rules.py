@@ -63,9 +63,9 @@ def basis_of(levels, size, numeric=0):
 
 def test_the_ridge_of_splines_and_of_products():
     # Nine ramps; and 3×4 + 3×2 + 4×2 products.
-    small, large = (basis_of([3, 4], size, numeric=1) for size in (312, 100_000))
-    ridge = (3 + 200 * 35 / 312) * (1 / 312 + 1 / 600)
-    np.testing.assert_allclose(small.penalty / small.variances, [ridge] * 9 + [1] * 26)
+    small, large = (basis_of([3, 4], size, numeric=1) for size in (156, 100_000))
+    ridge = (3 + 200 * 35 / 156) * (1 / 156 + 1 / 600)
+    np.testing.assert_allclose(small.penalty / small.variances, [ridge] * 9 + [2**4] * 26)
     np.testing.assert_allclose(large.penalty / large.variances, 3.07 * (1 / 100_000 + 1 / 600))
 
 

@@ -1,6 +1,6 @@
 """The residual estimator.
 
-Flood and Mostafa, Survey Data Integration for Distribution Function Estimation.
+Flood and Mostafa (2024), Survey Data Integration for Distribution Function Estimation.
 """
 
 import math
