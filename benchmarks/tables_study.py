@@ -83,6 +83,15 @@ def skewed(repetitions: int, jobs: int) -> None:
     coverage(skewed_intervals, ("medical costs", "wage", "triglycerides", "normal"), SIZES, repetitions, jobs)
 
 
+def mean_interval(design: survey.Design) -> dict:
+    return {("mean", "skewed"): design.mean("y", interval="skewed")}
+
+
+def means(repetitions: int, jobs: int) -> None:
+    """The means alone, which are quick enough for many more samples."""
+    coverage(mean_interval, ("medical costs", "normal"), SIZES, 4 * repetitions, jobs)
+
+
 def incomes(repetitions: int, jobs: int) -> None:
     coverage(income_intervals, ("wage", "earnings", "house price"), SIZES[1:], repetitions, jobs)
 
@@ -139,7 +148,7 @@ def analyses(repetitions: int, jobs: int) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, 500, [skewed, incomes, analyses])
+    run_parts(__doc__, 500, [skewed, means, incomes, analyses])
 
 
 if __name__ == "__main__":

@@ -133,9 +133,10 @@ class Tabulation:
         for name in set(names) & self.sample.guessed.keys():
             source, rows = self.sample.guessed[name]
             if count := int(np.count_nonzero(self.weights[rows[self.domains.rows]])):
+                state = "False" if self.sample.table.kind(name) == "boolean" else "not missing"
                 warn(
-                    f"Column {name!r} is False in {counted(count, 'row')} where {source!r} is missing, since a "
-                    f"comparison with NaN is False. Keep the gaps, as in (...).where(d[{source!r}].notna()), or "
+                    f"Column {name!r} is {state} in {counted(count, 'row')} where {source!r} is missing: its gaps went "
+                    f"into the recode, and none came out. Keep them, as in (...).where(d[{source!r}].notna()), or "
                     "subset those rows away."
                 )
 

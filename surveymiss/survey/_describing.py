@@ -102,6 +102,7 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
         >>> design.total("enroll").se.round()
         array([114642.])
         """
+        self._sample.require_size()
         return means.total(self._sample, Columns.of(column), CommonOptions(by, missing, level, df, deff), interval)
 
     @on_each_copy
@@ -225,6 +226,7 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
         >>> counts.estimate.round(), counts.n
         (array([2236., 3958.]), array([ 87, 113]))
         """
+        self._sample.require_size()
         return means.count(self._sample, CommonOptions(by, missing, level, df))
 
     @on_each_copy

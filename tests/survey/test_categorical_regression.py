@@ -73,8 +73,8 @@ def test_linearized_errors_are_those_of_refitting_with_nudged_weights(family):
 
 def test_ordinal_predictions_and_margins_by_hand():
     design = banded(clustered())
-    fit, data = design.glm("band ~ ell + mobility", family="ordinal", by="both"), design.data
-    rows, (ell, mobility, *thresholds) = data[data["both"] == "Yes"], fit.estimate[5:]
+    fit, data = design.glm("band ~ ell + mobility", family="ordinal", by="awards"), design.data
+    rows, (ell, mobility, *thresholds) = data[data["awards"] == "Yes"], fit.estimate[5:]
     below = scipy.special.expit(np.array(thresholds) - (30 * ell + mobility * rows[["mobility"]].to_numpy()))
     chances = np.diff(below, prepend=0, append=1)
     np.testing.assert_allclose(fit.margins("ell", at=30).estimate[4:], np.average(chances, axis=0, weights=rows["pw"]))
@@ -85,11 +85,9 @@ def test_ordinal_predictions_and_margins_by_hand():
 
 def test_an_ordinal_outcome_needs_a_stated_order():
     design = stratified()
-    for unordered in (design, design.assign(stype2=lambda d: d["stype"].astype("category"))):
+    for kind in (str, "category"):
         with pytest.raises(DataError, match="no stated order"):
-            unordered.glm(
-                f"{unordered.data.columns[-1] if unordered is not design else 'stype'} ~ meals", family="ordinal"
-            )
+            design.assign(y=design.data["stype"].astype(kind)).glm("y ~ meals", family="ordinal")
     design = design.assign(age=lambda d: pd.Categorical(d["stype"], ["E", "M", "H"], ordered=True))
     assert design.glm("age ~ meals", family="ordinal").keys["term"].tolist() == ["meals", "E|M", "M|H"]
 

@@ -78,7 +78,7 @@ def test_every_new_estimator_pools_imputations():
         )
         for k in range(3)
     ]
-    design = survey.Design(missing.Imputations.from_frames(frames), weights="pw", strata="stype")
+    design = survey.Design(surveymiss.Imputations.from_frames(frames), weights="pw", strata="stype")
     np.testing.assert_allclose(*assert_is_its_separate_calls(design), rtol=1e-2)
     copies = [survey.Design(frame, weights="pw", strata="stype") for frame in frames]
     for analysis in (
@@ -164,7 +164,8 @@ def test_rs_survey_on_random_designs(seed):
     data = data.assign(y=rng.normal(size=150), two=rng.integers(2, size=150), three=rng.integers(3, size=150))
     theirs = robjects.r("""function(data) {
         d <- survey::svydesign(~psu, strata = ~s, weights = ~w, data = data, nest = TRUE)
-        p <- function(f) sapply(c("wilcoxon", "vanderWaerden", "median"), function(t) survey::svyranktest(f, d, t)$p.value)
+        tests <- c("wilcoxon", "vanderWaerden", "median")
+        p <- function(f) sapply(tests, function(t) survey::svyranktest(f, d, t)$p.value)
         fit <- survey::svyolr(factor(three) ~ y + two, d, control = list(reltol = 1e-15))
         c(p(y ~ two), p(y ~ three), coef(fit), survey::SE(fit))
     }""")(rbridge.to_r(data))

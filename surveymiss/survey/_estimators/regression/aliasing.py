@@ -38,8 +38,9 @@ class Aliasing:
 
 
 def categories_of(terms: Terms, frame: pd.DataFrame) -> dict[str, Factor]:
-    """The columns that sort rows into groups: those with levels, and numbers with only two values."""
-    suspects = [name for name in terms.variables if name in terms.levels or frame[name].head(100).nunique() <= 2]
+    """The columns of interactions that sort rows into groups: those with levels, and numbers with only two values."""
+    crossed = dict.fromkeys(name for own in terms.sources if len(set(own)) > 1 for name in own)
+    suspects = [name for name in crossed if name in terms.levels or frame[name].head(100).nunique() <= 2]
     factors = {name: to_factor(frame[name]) for name in suspects}
     return {name: factor for name, factor in factors.items() if name in terms.levels or len(factor.levels) <= 2}
 

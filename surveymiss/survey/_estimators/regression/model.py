@@ -19,6 +19,7 @@ from surveymiss._inference.intervals import Draft
 from surveymiss._inference.protocol import BLOCK_CELLS, ReplicateSource, Statistic
 from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.tabulation import CommonOptions, Tabulation
+from surveymiss._inference.thin_levels import note_thin_levels
 from surveymiss._models.regression import Problem
 from surveymiss.survey._estimators.regression import outcomes
 from surveymiss.survey._estimators.regression.aliasing import categories_of, find_aliasing
@@ -73,7 +74,6 @@ class RegressionModel:
         )
         for name, levels in self.terms.levels.items():
             warn_of_near_matches(name, levels)
-        self.categories = categories_of(self.terms, self.frame)
         self.fits: dict[int, Fit] = {}
         self.failures: dict[int, str] = {}
         self._fit(self.terms.matrix(self.frame), self.offsets(self.frame))
@@ -95,12 +95,12 @@ class RegressionModel:
         return values
 
     def _fit(self, matrix: FloatArray, offset: FloatArray) -> None:
-        rows, outcome = self.rows, self.outcome
+        rows, outcome, categories = self.rows, self.outcome, categories_of(self.terms, self.frame)
         groups: list[IntArray | slice] = [slice(None)] if rows.groups.count == 1 else [*rows.domains.members()]
         for group, own in enumerate(groups):
             names: Sequence[str] = self.terms.names
             columns, weights = matrix[own], rows.weights[own]
-            if (aliasing := find_aliasing(self.terms, self.categories, own, columns)) is not None:
+            if (aliasing := find_aliasing(self.terms, categories, own, columns)) is not None:
                 names, columns = [names[i] for i in np.flatnonzero(aliasing.kept).tolist()], columns[:, aliasing.kept]
             try:
                 problem = Problem.of(outcome.solved_as, names, columns, outcome.values[own], offset[own], weights)
@@ -132,27 +132,8 @@ class RegressionModel:
                 for point in np.flatnonzero(np.isnan(statistic.estimate[group])):
                     draft.notes[group * points + point] = unfitted(fit.aliasing.empty_cell)
         self.rows.deny_constants(draft, statistic)
-        self._note_thin_levels(draft, sources)
+        note_thin_levels(self.rows, self.frame, self.terms, draft, sources)
         return draft
-
-    def _note_thin_levels(self, draft: Draft, sources: Sequence[tuple[str, ...]]) -> None:
-        """A level's residuals sum to zero. So if it lies in one PSU, its own error is in no standard error."""
-        rows = self.rows
-        for name, factor in self.categories.items():
-            reads = np.array([name in own for own in sources])
-            if not reads.any():
-                continue
-            cells = rows.domains.split(factor.codes, len(factor.levels))
-            is_present = cells.sums(rows.weights != 0) > 0
-            alone = rows.sample.variance.over(cells, rows.weights).in_one_psu(is_present) & is_present
-            for group, own in enumerate(alone.reshape(rows.groups.count, -1)):
-                if own.any():
-                    levels = ", ".join(map(str, factor.levels[own][:5])) + ", ..." * int(own.sum() > 5)
-                    draft.note(
-                        np.outer(np.arange(rows.groups.count) == group, reads).ravel(),
-                        f"The rows with {name}={levels} lie in one PSU{' each' * int(own.sum() > 1)}, so the SE of any "
-                        "comparison with them is too small. Merge that level with another.",
-                    )
 
 
 def unfitted(empty_cell: str) -> str:

@@ -1,0 +1,1 @@
+"""Several years or countries as one design."""
