@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from surveymiss._core.errors import quiet
 from surveymiss._core.types import Frame
 from surveymiss._inference.imputations import Imputations
 from surveymiss._inference.source import samples_of
@@ -49,8 +48,8 @@ def as_design(data: Imputations | Frame) -> Design | ReplicateDesign:
     samples = samples_of(data)
     surveys = [each for each in samples if isinstance(each, WeightedSample)]
     if not surveys:
-        with quiet():  # weights of 1 are what was asked for
-            plain = Design({"row": np.zeros(len(samples[0].table))})._sample
+        plain = Design({"row": np.zeros(len(samples[0].table))})._sample
+        # Weights of 1 are what was asked for.
         plain = replace(plain, variance=replace(plain.variance, caution=""))
         surveys = [replace(plain, table=each.table, remarks=each.remarks, imputed=each.imputed) for each in samples]
     if isinstance(surveys[0].variance, Replication):

@@ -212,7 +212,7 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
 
         References
         ----------
-        Kim and Kim (2007), *Nonresponse Weighting Adjustment Using Estimated Response Probability*.
+        Kalton and Flores-Cervantes (2003), *Weighting Methods*.
 
         Examples
         --------
@@ -306,7 +306,8 @@ class BaseDesign(Immutable, DescriptiveMethods, ModellingMethods, ABC):
             points. All are scaled to the last table of counts, with a remark.
         bounds : pair of float, optional
             The least and the greatest factor by which a row's share of the weight may change, such as ``(0.2, 5)``.
-            The margins are still met, so there is no need to trim and rake in turn.
+            The margins are still met, so there is no need to trim and rake in turn. A replicate that cannot meet them
+            gets wider bounds, with a warning.
 
         See Also
         --------

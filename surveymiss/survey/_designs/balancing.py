@@ -59,8 +59,8 @@ class Balancing(Adjustment):
 
     def disturbed(self, weights: FloatArray, errors: FloatArray) -> FloatArray:
         shift = errors @ self.errors
-        matching = self.matching.solved(weights, np.append(0.0, shift[1:]))
-        return np.asarray(matching.shares(weights) * (self.size or weights.sum()) * (1 + shift[0]))
+        shares = self.matching.replicated(weights, np.append(0.0, shift[1:]))
+        return np.asarray(shares * (self.size or weights.sum()) * (1 + shift[0]))
 
     def derivative(self, before: FloatArray, after: FloatArray) -> Derivative:
         solve = self.matching.solver(before)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from surveymiss._core.errors import DataError
+from surveymiss._core.errors import DataError, warn
 from surveymiss._core.groups import dense_codes
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
-from surveymiss._models.totals import Solution, Solve, Totals
+from surveymiss._models.totals import Distance, Solution, Solve, Totals
 from surveymiss.survey._designs.projections import Projection
 
 # A weight that is multiplied by less than this is on its way to zero, where the targets would be met.
@@ -43,13 +43,30 @@ class Matching:
             return np.asarray(shares)
         return np.asarray(np.bincount(self.cell_of_row, shares, minlength=self.totals.columns.shape[0]), dtype=float)
 
-    def solved(self, weights: FloatArray, shift: FloatArray | float = 0.0) -> "Matching":
-        """`shift` moves the targets."""
-        totals, shares = replace(self.totals, targets=self.totals.targets + shift), self._cell_shares(weights)
-        found = totals.meet(shares, None if self.solution is None else self.solution.multipliers)
+    def solved(self, weights: FloatArray) -> "Matching":
+        """For the full sample."""
+        shares = self._cell_shares(weights)
+        found = self.totals.meet(shares)
         if found is None:
-            raise self._complaint(totals, shares)
+            raise self._complaint(self.totals, shares)
         return replace(self, solution=found)
+
+    def replicated(self, weights: FloatArray, shift: FloatArray | float = 0.0) -> FloatArray:
+        """A replicate's new shares. `shift` moves the targets.
+
+        Bounds are there to tame the full sample's weights. A replicate that needs wider ones gets them, since the
+        variance depends on its meeting the targets.
+        """
+        assert self.solution is not None
+        shares, given = self._cell_shares(weights), self.totals.distance
+        wider = [replace(given, lower=given.lower / 2, upper=given.upper * 2), Distance("raking")]
+        for distance in [given, *wider] if given.is_bounded else [given]:
+            totals = replace(self.totals, targets=self.totals.targets + shift, distance=distance)
+            if (found := totals.meet(shares, self.solution.multipliers)) is not None:
+                if distance != given:
+                    warn("Some replicates cannot meet the targets within bounds=, and were given wider bounds.")
+                return replace(self, solution=found).shares(weights)
+        raise self._complaint(totals, shares)
 
     def shares(self, weights: FloatArray) -> FloatArray:
         """Each row's new share, for the weights that were solved for."""

@@ -1,6 +1,6 @@
 """Respondents' weights, divided by their chance of responding: a class's weighted rate, or a logistic model's.
 
-Kim and Kim (2007), Nonresponse Weighting Adjustment Using Estimated Response Probability.
+Kalton and Flores-Cervantes (2003), Weighting Methods.
 """
 
 from collections.abc import Sequence

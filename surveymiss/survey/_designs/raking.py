@@ -1,7 +1,7 @@
 """Raking: weights that meet several margins. Deming and Stephan's (1940) iterative proportional fitting ends there."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -34,31 +34,24 @@ class Raking(Adjustment):
         totals = Totals.of_margins([margin.cell[rows] for margin in margins], shares, distance)
         blocks = np.split(np.arange(len(totals.targets)), np.cumsum([len(own) for own in shares])[:-1])
         columns = {repr(margin.variable): block for margin, block in zip(margins, blocks, strict=True)}
-        raking = cls(tuple(margins), Matching(totals, cells, columns, np.empty(0, dtype=np.intp)))
-        matching = raking._solved(weights)
+        for margin in margins:
+            _refuse_beyond_bounds(margin, weights, distance)
+        matching = Matching(totals, cells, columns, np.empty(0, dtype=np.intp)).solved(weights)
         if (vanished := matching.vanished(weights)).any():
             raise DataError(
                 f"Raking meets the margins of {', '.join(columns)} only by taking all the weight from "
                 f"{rows_where(vanished)}, since the sample lacks some combination of their levels. Merge levels."
             )
-        return replace(raking, matching=matching)
+        return cls(tuple(margins), matching)
 
-    def _solved(self, weights: FloatArray) -> Matching:
-        distance = self.matching.totals.distance
-        for margin in self.margins:
-            needed = margin.totals / margin.totals.sum() / (margin.sums(weights) / weights.sum())
-            beyond = np.maximum(needed / distance.upper, distance.lower / needed)
-            if beyond.max() > 1:
-                level = beyond.argmax()
-                raise DataError(
-                    f"The margin of {margin.variable!r} cannot be met within bounds=({distance.lower:g}, "
-                    f"{distance.upper:g}): the cell {margin.labels[level]} needs a factor of {needed[level]:.3g}. "
-                    "Widen bounds=, or merge it with another."
-                )
-        return self.matching.solved(weights)
+    def weights(self, before: FloatArray) -> FloatArray:
+        """The full sample's."""
+        return np.asarray(self.matching.shares(before) * self.margins[-1].totals.sum())
 
     def reweight(self, weights: FloatArray) -> FloatArray:
-        return np.asarray(self._solved(weights).shares(weights) * self.margins[-1].totals.sum())
+        for margin in self.margins:
+            margin.sums(weights)  # which names a cell that has no weight
+        return np.asarray(self.matching.replicated(weights) * self.margins[-1].totals.sum())
 
     def derivative(self, before: FloatArray, after: FloatArray) -> Derivative:
         return Derivative(self.matching.projections(before, self.matching.solver(before)))
@@ -78,6 +71,18 @@ class Raking(Adjustment):
     @property
     def targets(self) -> tuple[Target, ...]:
         return tuple(target for margin in self.margins for target in margin.targets)
+
+
+def _refuse_beyond_bounds(margin: Poststrata, weights: FloatArray, distance: Distance) -> None:
+    needed = margin.totals / margin.totals.sum() / (margin.sums(weights) / weights.sum())
+    beyond = np.maximum(needed / distance.upper, distance.lower / needed)
+    if beyond.max() > 1:
+        level = beyond.argmax()
+        raise DataError(
+            f"The margin of {margin.variable!r} cannot be met within bounds=({distance.lower:g}, {distance.upper:g}): "
+            f"the cell {margin.labels[level]} needs a factor of {needed[level]:.3g}. Widen bounds=, or merge it with "
+            "another."
+        )
 
 
 def _sweep(overlaps: Any, sizes: Sequence[int], sums: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from surveymiss._core.errors import DataError
+from surveymiss._core.errors import DataError, quiet, warn
 from surveymiss._core.frames import ALL
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.protocol import BLOCK_CELLS, Domains
@@ -136,4 +136,8 @@ class ReplicateWeights:
         if factors.is_lazy or (self.size * factors.count > MOST_HELD and factors.count <= _FEW_REPLICATES):
             return ReplicateWeights(factors)
         check_size(self.size, factors.count)
-        return ReplicateWeights(HeldFactors(factors.take()))
+        with quiet() as messages:
+            matrix = factors.take()
+        for message in messages:
+            warn(message)
+        return ReplicateWeights(HeldFactors(matrix))

@@ -47,7 +47,8 @@ def raked(sample: WeightedSample, margins: Any, bounds: tuple[float, float] | No
     cells = [adjustments.poststrata(sample.table, sample.weights, margin) for margin in scaled]
     counts = {margin.names: margin.counts for margin in scaled}
     step = {"margins": counts} | ({"bounds": (distance.lower, distance.upper)} if distance.is_bounded else {})
-    changed = sample.adjusted(Raking.of(cells, sample.weights, distance), ("rake", step), sum(counts, ()))
+    raking = Raking.of(cells, sample.weights, distance)
+    changed = sample.adjusted(raking, ("rake", step), sum(counts, ()), raking.weights(sample.weights))
     return _on_totals(changed).remarking(*agreed.remarks)
 
 
