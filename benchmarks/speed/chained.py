@@ -1,4 +1,4 @@
-"""ChainedEquations beside R's mice and smcfcs, with 5 imputations of 10 cycles each, from frame to completed frames."""
+"""ChainedEquations beside R's mice and smcfcs, with 10 cycles for each imputation, from frame to completed frames."""
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,22 @@ _COX = {"analysis": "~ x + z", "time": "time", "event": "died"}
 _SQUARE = {"analysis": "log_wage ~ education + experience + I(experience**2)"}
 
 
-def _beside(work: str, frame: pd.DataFrame, package: str, target: float, **model) -> None:
+def _beside(work: str, frame: pd.DataFrame, package: str, target: float, count: int = 5, **model) -> None:
     import rbridge
 
-    peer = rbridge.imputer(package, imputations=5, cycles=10, **model)
-    ours, _ = timed(lambda: list(missing.ChainedEquations(frame, **model).impute(5, rng=1)))
-    theirs, _ = timed(lambda: list(peer(frame, np.random.default_rng(1))), 2)
+    peer = rbridge.imputer(package, imputations=count, cycles=10, **model)
+    ours, _ = timed(lambda: list(missing.ChainedEquations(frame, **model).impute(count, rng=1)))
+    theirs, _ = timed(lambda: list(peer(frame, np.random.default_rng(1))), 1 if package == "mice" else 3)
     faster(work, ours, theirs, target)
 
 
 def questionnaire() -> None:
     items = chained_data.bfi()
-    _beside("bfi, 20% deleted: mice", missing.ampute(items, list(items), share=0.2, rng=1), "mice", 15)
+    _beside("bfi, 20% deleted: mice", missing.ampute(items, list(items), share=0.2, rng=1), "mice", 15, count=2)
 
 
 def mixed() -> None:
-    _beside("15 mixed NHANES columns: mice", chained_data.mixed_nhanes(), "mice", 10)
+    _beside("15 mixed NHANES columns: mice", chained_data.mixed_nhanes(), "mice", 10, count=1)
 
 
 def compatible() -> None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
-from surveymiss.missing._chained.analysis import OutcomeModel
 from surveymiss.missing._chained.clusters import Clustering, RandomEffects
 from surveymiss.missing._chained.conditionals.protocol import Conditional, Regression, chosen
+from surveymiss.missing._chained.outcome import OutcomeModel
 from surveymiss.missing._chained.plan import Plan, Step
 from surveymiss.missing._chained.problem import Problem
 from surveymiss.missing._chained.state import State
@@ -21,7 +21,7 @@ _LAST_RESORT = -1e250
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Run:
     """
     Attributes
     ----------
@@ -46,12 +46,12 @@ class Sampler:
     candidates: int
     carried: Mapping[int, FloatArray]
 
-    def __call__(self, seed: np.random.SeedSequence) -> Outcome:
+    def __call__(self, seed: np.random.SeedSequence) -> Run:
         rng = np.random.default_rng(seed)
         parts = [_Chain(self, group, rng).run() for group in range(len(self.starts))]
         values = {v: np.concatenate([part.values[v] for part in parts]) for v in self.problem.incomplete}
         sums, overreach = np.sum([part.sums for part in parts], 0), np.sum([part.overreach for part in parts], 0)
-        return Outcome(values, sums, overreach)
+        return Run(values, sums, overreach)
 
 
 class _Chain:
@@ -69,7 +69,7 @@ class _Chain:
         owner, *coarser = self._state.clusterings[step.owner :]
         return [one.among(np.unique(owner.codes, return_index=True)[1]) for one in coarser]
 
-    def run(self) -> Outcome:
+    def run(self) -> Run:
         state, steps = self._state, self._sampler.plan.steps
         sums = np.zeros((len(steps), self._sampler.cycles, 3))
         has_covariates = any(step.role == "covariate" and state.unknown[step.variable].any() for step in steps)
@@ -85,7 +85,7 @@ class _Chain:
                     raise DataError(f"Column {variable.name!r} cannot be imputed{within}. {error}") from error
                 sums[place, cycle] = len(drawn), drawn.sum(), drawn @ drawn
         values = {v: state.values[v, state.unknown[v]] for v in state.problem.incomplete}
-        return Outcome(values, sums, np.array([self._conditionals[step.variable].overreach for step in steps]))
+        return Run(values, sums, np.array([self._conditionals[step.variable].overreach for step in steps]))
 
     def _step(self, step: Step, is_first: bool) -> FloatArray:
         """Draw the column again, and give the new values."""

@@ -7,7 +7,7 @@ import numpy as np
 from surveymiss._core.errors import counted, listed
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.convergence import unconverged
-from surveymiss.missing._chained.chain import Outcome
+from surveymiss.missing._chained.chain import Run
 from surveymiss.missing._chained.plan import Plan
 from surveymiss.missing._chained.problem import Problem
 
@@ -49,14 +49,14 @@ def of_data(problem: Problem, plan: Plan) -> list[str]:
     return messages
 
 
-def of_draws(problem: Problem, plan: Plan, outcomes: Sequence[Outcome], traces: Mapping[str, FloatArray]) -> list[str]:
+def of_draws(problem: Problem, plan: Plan, runs: Sequence[Run], traces: Mapping[str, FloatArray]) -> list[str]:
     messages = []
     if names := unconverged(traces):
         messages.append(
             f"The chains have not converged for {listed(names, 8)}. See plot(kind='traces'), and raise cycles=. "
             "If a column is computed from others, say so with derived=."
         )
-    shortfalls = np.abs(np.mean([outcome.overreach for outcome in outcomes], axis=0)) / np.sqrt(len(problem.table))
+    shortfalls = np.abs(np.mean([run.overreach for run in runs], axis=0)) / np.sqrt(len(problem.table))
     far = [problem.variables[plan.steps[place].variable].name for place in np.flatnonzero(shortfalls > _MOST_SHORTFALL)]
     if far:
         messages.append(
@@ -66,6 +66,6 @@ def of_draws(problem: Problem, plan: Plan, outcomes: Sequence[Outcome], traces: 
         )
     for v in problem.derived & set(problem.incomplete):
         variable = problem.variables[v]
-        if not variable.may_be_absent and any(np.isnan(outcome.values[v]).any() for outcome in outcomes):
+        if not variable.may_be_absent and any(np.isnan(run.values[v]).any() for run in runs):
             messages.append(f"The function for {variable.name!r} in derived= leaves gaps. Make it cover every value.")
     return messages

@@ -18,7 +18,7 @@ from surveymiss._inference.imputations import Imputations
 from surveymiss._inference.resampling import as_sample
 from surveymiss.missing._chained import checks
 from surveymiss.missing._chained.analysis import Family, Request, read_analysis
-from surveymiss.missing._chained.chain import Outcome, Sampler
+from surveymiss.missing._chained.chain import Run, Sampler
 from surveymiss.missing._chained.completed import completed, gap_rows
 from surveymiss.missing._chained.conditionals.choice import wants_categories
 from surveymiss.missing._chained.plan import make_plan
@@ -174,7 +174,7 @@ class ChainedEquations(Immutable):
         self._structure = (*problem.sample.design_columns, *apart[0], *apart[1])
         self._formula, self.left_out = analysis, dict(problem.left_out)
         # A sensitivity analysis asks for the same chains under every shift. Its copies of the model share this.
-        self._last_chains: dict[str, list[Outcome]] | None = None
+        self._last_chains: dict[str, list[Run]] | None = None
         self._set_shift(shift, carry_shift)
         for message in checks.of_left_out(problem):
             warn(message)
@@ -227,18 +227,18 @@ class ChainedEquations(Immutable):
         check_limit("Imputations × gaps", size, CELLS_IN_MEMORY, "Ask for fewer imputations.")
         seeds = spawn_seeds(rng, count)
         key, store = f"{seeds[0].entropy} {count}", {} if carries or self._last_chains is None else self._last_chains
-        if (outcomes := store.get(key)) is None:
+        if (runs := store.get(key)) is None:
             sampler = replace(self._sampler, carried=self._shifts if carries else {})
-            outcomes = parallel_map(sampler, seeds, n_jobs=n_jobs, progress=progress, description="Imputing")
+            runs = parallel_map(sampler, seeds, n_jobs=n_jobs, progress=progress, description="Imputing")
             store.clear()
-            store[key] = outcomes
-        traces, gaps = self._traces(outcomes), gap_rows(problem)
-        for message in checks.of_data(problem, plan) + checks.of_draws(problem, plan, outcomes, traces):
+            store[key] = runs
+        traces, gaps = self._traces(runs), gap_rows(problem)
+        for message in checks.of_data(problem, plan) + checks.of_draws(problem, plan, runs, traces):
             warn(message)
         read = (name for rule in problem.rules for name in rule.table.names)
         return Imputations(
             problem.table,
-            [completed(problem, gaps, outcome.values, {} if carries else self._shifts) for outcome in outcomes],
+            [completed(problem, gaps, run.values, {} if carries else self._shifts) for run in runs],
             method=f"chained equations. {self.assumption}",
             proper=True,
             sample=problem.sample,
@@ -246,12 +246,12 @@ class ChainedEquations(Immutable):
             traces=traces,
         )
 
-    def _traces(self, outcomes: list[Outcome]) -> dict[str, FloatArray]:
+    def _traces(self, runs: list[Run]) -> dict[str, FloatArray]:
         """For each column, chains × cycles × the mean and SD of its imputed values, or of their codes."""
         traces = {}
         for place, step in enumerate(self._sampler.plan.steps):
             variable = self._sampler.problem.variables[step.variable]
-            counts, sums, squares = np.array([outcome.sums[place] for outcome in outcomes]).transpose(2, 0, 1)
+            counts, sums, squares = np.array([run.sums[place] for run in runs]).transpose(2, 0, 1)
             if counts.all():
                 means, sds = sums / counts, np.sqrt(np.maximum(squares / counts - (sums / counts) ** 2, 0))
                 traces[variable.name] = np.stack([variable.centre + variable.scale * means, variable.scale * sds], -1)
