@@ -71,9 +71,7 @@ def questionnaire(repetitions: int, jobs: int) -> None:
     def delete(frame, rng):
         return frame.mask(rng.random(frame.shape) < 0.15)
 
-    with_mice(
-        "bfi, 15% deleted completely at random", items, repetitions, jobs, n=500, delete=delete, analysis=analysis
-    )
+    with_mice("bfi, 15% deleted", items, repetitions, jobs, n=500, delete=delete, analysis=analysis)
 
 
 def schools(repetitions: int, jobs: int) -> None:
