@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
 
-from surveymiss._core.types import FloatArray
+from surveymiss._core.types import FloatArray, IntArray
 
 if TYPE_CHECKING:
     from surveymiss._inference.intervals import Draft
@@ -28,10 +28,11 @@ class Scale:
     apply: Mapping = np.asarray
     invert: Mapping = np.asarray
     slope: Mapping = np.ones_like
-    bounds: tuple[float, float] = (-np.inf, np.inf)
+    bounds: tuple[Any, Any] = (-np.inf, np.inf)
     averages: bool = False
 
-    def within(self, lower: float, upper: float) -> "Scale":
+    def within(self, lower: float | FloatArray, upper: float | FloatArray) -> "Scale":
+        """Each bound is one number, or one for each row."""
         return replace(self, bounds=(lower, upper))
 
     def around(self, estimate: FloatArray, margin: FloatArray) -> Limits:
@@ -47,13 +48,13 @@ class Scale:
         rows.scale = self
         return self.around(rows.estimate, rows.critical(level) * rows.se)
 
-    def of_rows(self, rows: np.ndarray) -> "Scale":
-        """The scale of some of the rows, for a scale that holds something about each."""
-        return self
+    def of_rows(self, rows: IntArray) -> "Scale":
+        """The scale of some of the rows."""
+        return self.within(*(bound[rows] if np.ndim(bound) else bound for bound in self.bounds))
 
     def pooled_with(self, others: Sequence["Scale"]) -> "Scale":
         """The scale of the pooled result, given each imputation's."""
-        return self
+        return others[0]
 
 
 def _reciprocal(x: FloatArray) -> FloatArray:

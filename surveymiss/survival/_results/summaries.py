@@ -11,7 +11,7 @@ import scipy
 from surveymiss._core.options import as_generator, refuse_unused
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.estimate import Estimate
-from surveymiss._inference.scales import IDENTITY, LOG_LOG
+from surveymiss._inference.scales import IDENTITY, LOG_LOG, Scale
 from surveymiss.survival._analysis.curves import BEYOND_FOLLOW_UP
 from surveymiss.survival._analysis.quantiles import crossing
 from surveymiss.survival._data.analysis import Analysis
@@ -46,7 +46,7 @@ class Summaries:
         notes = np.where(np.isnan(lower), "The curve is 0 or 1 here, where it has no interval.", "")
         notes = np.where(np.isnan(alive), BEYOND_FOLLOW_UP, notes)
         limits = {"estimate": alive, "se": se, "lower": lower, "upper": upper}
-        return self._table("Kaplan–Meier survival", "survival", {"time": time}, limits, spread, notes, time)
+        return self._table("Kaplan–Meier survival", "survival", {"time": time}, limits, spread, notes, time, LOG_LOG)
 
     def restricted_mean(self, horizon: FloatArray) -> Estimate:
         spread = self._spread("area", self._for_each_group(horizon))
@@ -58,7 +58,16 @@ class Summaries:
         limits = {"estimate": mean, "se": np.where(np.isnan(mean), np.nan, spread.se)}
         limits |= {"lower": np.maximum(mean - half, 0), "upper": np.minimum(mean + half, horizons)}
         method = "Kaplan–Meier restricted mean"
-        return self._table(method, "restricted mean", {"horizon": horizon}, limits, spread, notes, horizon)
+        return self._table(
+            method,
+            "restricted mean",
+            {"horizon": horizon},
+            limits,
+            spread,
+            notes,
+            horizon,
+            IDENTITY.within(0, horizons),
+        )
 
     def quantile(self, probabilities: FloatArray) -> Estimate:
         """Brookmeyer and Crowley's limits: where the pointwise limits of the curve reach the probability."""
@@ -92,7 +101,9 @@ class Summaries:
         of_quantiles = replace(spread, df=spread.df[chosen], covariance=among, between=None)
         values = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         keys, reach = {"probability": probabilities}, np.where(np.isnan(upper), np.inf, upper)
-        return self._table("Kaplan–Meier quantile", "quantile", keys, values, of_quantiles, notes, reach)
+        return self._table(
+            "Kaplan–Meier quantile", "quantile", keys, values, of_quantiles, notes, reach, IDENTITY.within(0, np.inf)
+        )
 
     def _for_each_group(self, points: FloatArray) -> list[FloatArray]:
         return [points] * len(self.analysis.flaws)
@@ -137,6 +148,7 @@ class Summaries:
         spread: Spread,
         notes: Any,
         reach: FloatArray,
+        scale: Scale,
     ) -> Estimate:
         """`reach` is the latest time on which each row rests, for all the groups or for each."""
         analysis, cohort = self.analysis, self.analysis.cohort
@@ -157,7 +169,7 @@ class Summaries:
             covariance=partial(spread.covariance, np.arange(notes.size)),
             remarks=[*analysis.interval_remarks(), *spread.remarks, *filter(None, [analysis.aside])],
             kind=label,
-            scale=LOG_LOG if label == "survival" else IDENTITY.within(0, np.inf),
+            scale=scale,
             between=spread.between,
             label=label,
             n=np.repeat([len(part) for part in cohort.parts], notes.shape[1]),
