@@ -1,8 +1,10 @@
 """What every estimator must do, whatever it estimates."""
 
 import copy
+import importlib
 import os
 import pickle
+import pkgutil
 import signal
 import subprocess
 import sys
@@ -15,14 +17,13 @@ import pytest
 from scipy import stats
 
 from surveymiss import DataError, survival
-from tests.contract import designs, integration
-from tests.contract import missing as missing_cases
-from tests.contract import survival as survival_cases
+from tests import contract
 from tests.contract.data import DATA, LIFE
 from tests.contract.integration import integrated
 from tests.contract.missing import graph, mixture
 
-ESTIMATORS = designs.ESTIMATORS | integration.ESTIMATORS | survival_cases.ESTIMATORS | missing_cases.ESTIMATORS
+PARTS = [importlib.import_module(f"tests.contract.{part.name}") for part in pkgutil.iter_modules(contract.__path__)]
+ESTIMATORS = {name: case for part in PARTS for name, case in getattr(part, "ESTIMATORS", {}).items()}
 FORMS = {
     "polars": pl.from_pandas,
     "lazy": lambda data: pl.from_pandas(data).lazy(),
