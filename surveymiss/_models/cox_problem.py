@@ -48,30 +48,35 @@ class CoxProblem:
         events, origin = weights[self.model.sets.events].sum(), np.zeros(len(self.names))
         if not events > 0:
             raise DataError("No event has any weight.")
+        if not self.names:
+            return CoxSolution(self, weights, origin, np.zeros((0, 0)))
         objective = partial(self.model.objective, weights / events)
         found = minimise(objective, origin if start is None else start, 1.0)
-        if terms := self._flat_terms(found.curvature):
-            if idle := self._flat_terms(objective(origin)[2]):
-                raise DataError(
-                    f"The term {listed(idle, 8)} never varies among the rows at risk of an event, as when the strata "
-                    "fix it, so it has no coefficient. Remove it from the formula."
-                )
+        terms = self._flat_terms(found.curvature)
+        if terms and (idle := self._flat_terms(objective(origin)[2])):
+            raise DataError(
+                f"The term {listed(idle, 8)} never varies among the rows at risk of an event, as when the strata "
+                "fix it, so it has no coefficient. Remove it from the formula."
+            )
+        # The likelihood is concave, so Newton's steps fail only by running away until the risks overflow.
+        if terms or not found.converged:
+            terms = terms or self._terms_in(found.point[:, None], share=0.1)
             raise DataError(
                 f"Separation: the order of the events is predicted perfectly in some rows by {listed(terms, 8)}, so a "
                 "coefficient is infinite. Merge a level that has no events, subset it away, or drop the term."
             )
-        if not found.converged:
-            raise DataError("The Cox model did not converge. Look for extreme values, or use fewer terms.")
         return CoxSolution(self, weights, found.point, found.inverse_curvature / events)
 
     def _flat_terms(self, curvature: FloatArray) -> list[str]:
         if not np.isfinite(curvature).all():
             return []
         eigenvalues, directions = np.linalg.eigh(curvature)
-        # Each term's part in the flat directions, in units of the term's own spread.
-        parts = np.linalg.norm(self.to_coefficients @ directions[:, eigenvalues < _FLAT], axis=1)
-        parts *= np.linalg.norm(self.from_basis, axis=0)
-        return [name for name, part in zip(self.names, parts, strict=True) if part > 1e-3 * parts.max()]
+        return self._terms_in(directions[:, eigenvalues < _FLAT], share=1e-3)
+
+    def _terms_in(self, directions: FloatArray, share: float) -> list[str]:
+        """The terms whose part in some directions, in units of their own spread, is above a share of the largest."""
+        parts = np.linalg.norm(self.to_coefficients @ directions, axis=1) * np.linalg.norm(self.from_basis, axis=0)
+        return [name for name, part in zip(self.names, parts, strict=True) if part > share * parts.max()]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from surveymiss._core.documents.page import Page, Style
 from surveymiss._core.documents.regression import reference_levels, regression_page
 from surveymiss._core.errors import DataError, counted
+from surveymiss._core.formulas import variables_of
 from surveymiss._core.options import as_names, check_choice, check_level
 from surveymiss._core.report import Report, keys_beside
 from surveymiss._core.types import Frame, MissingRule, Names
@@ -23,7 +24,7 @@ from surveymiss._inference.source import samples_of
 from surveymiss._inference.thin_levels import note_thin_levels
 from surveymiss._models.cox import Ties
 from surveymiss.survival._analysis.cox_curves import adjusted_survival, predicted_survival
-from surveymiss.survival._analysis.cox_model import Coefficients, CoxModel
+from surveymiss.survival._analysis.cox_model import Coefficients, CoxModel, covariates_of
 from surveymiss.survival._analysis.plots import plot_forest
 from surveymiss.survival._analysis.proportional_hazards import proportional_hazards
 from surveymiss.survival._analysis.study import Reading
@@ -109,6 +110,8 @@ def cox(
     """
     check_choice("ties", ties, Ties)
     check_level(level)
+    if not variables_of(covariates_of(formula, time, event)):
+        raise DataError("The formula has no covariates. For the curve alone, use survival.kaplan_meier.")
     if not isinstance(robust, bool | np.bool_):
         raise DataError(f"robust={robust!r} must be True or False.")
     coding, whole_df = Coding(censored, unknown, blank), "design" if df == "residual" else df
@@ -134,7 +137,7 @@ def _regression(model: CoxModel, level: float, *, is_residual: bool) -> "CoxRegr
     )
     description = study.description(draft, what, "log hazard ratio", {"term": np.array(names, dtype=object)})
     description |= {"level": level, "kind": "coefficient", "variant": "cox"}
-    return draft.finish_as(partial(CoxRegression, model), *wald_limits(draft, level), **description)
+    return draft.finish_as(partial(CoxRegression, model, is_residual), *wald_limits(draft, level), **description)
 
 
 class CoxRegression(Estimate):
@@ -144,13 +147,27 @@ class CoxRegression(Estimate):
     ``fit.transform(np.exp)`` gives the hazard ratios. It keeps its data, and so do its pickles.
     """
 
-    def __init__(self, model: CoxModel, **description: Any) -> None:
-        self._model = model
+    def __init__(self, model: CoxModel, is_residual: bool, **description: Any) -> None:
+        self._model, self._is_residual = model, is_residual
         super().__init__(**description)
 
     @property
     def _models(self) -> list[CoxModel]:
         return [each._model for each in getattr(self, "_copies", [self])]
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """What rbridge reads to repeat the fit in R. Its contents may change."""
+        return {
+            "analysis": "cox",
+            "studies": [model.study.recipe for model in self._models],
+            "formula": self._model.covariates.terms.text,
+            "strata": self._model.strata_names,
+            "ties": self._model.ties,
+            "robust": self._model.robust,
+            "level": self.level,
+            "is_residual": self._is_residual,
+        }
 
     def summary(self) -> Report:
         """The coefficients with their tests, and the hazard ratios with their limits.

@@ -13,6 +13,7 @@ from surveymiss._core.columns import to_factor
 from surveymiss._core.errors import DataError, refuse_rows, suggestion
 from surveymiss._core.frames import Table
 from surveymiss._core.options import as_points
+from surveymiss._core.precision import at_stored_precision
 from surveymiss._core.quantities import with_constant
 from surveymiss._core.types import FloatArray, Frame, IntArray
 from surveymiss._inference.estimate import Estimate
@@ -158,7 +159,9 @@ def _table(
     model: CoxModel, settings: list[Profiles], keys: dict[str, Any], times: FloatArray, level: float, *, averaged: bool
 ) -> Estimate:
     study = model.study
-    draft = model.draft(partial(ModelSurvival, model, settings, times, averaged))
+    draft = model.draft(
+        partial(ModelSurvival, model, settings, at_stored_precision(times, study.records.time), averaged)
+    )
     ends = np.array([study.records.time[span].max(initial=-np.inf) for span in study.records.spans])
     is_beyond = (np.tile(times, len(settings)) > ends[:, None]) & np.isin(np.arange(len(ends)), [*model.solutions])[
         :, None
@@ -166,9 +169,7 @@ def _table(
     explain(draft, is_beyond.ravel(), BEYOND_FOLLOW_UP)
     draft.deny_interval(draft.estimate == 1, "No event comes by this time in these rows' stratum: no interval.")
     if model.strata_names:
-        stratum_ends = np.zeros(model.strata.count)
-        np.maximum.at(stratum_ends, model.record_strata, study.records.time)
-        is_carried = np.concatenate([times > stratum_ends[setting.strata].min() for setting in settings])
+        is_carried = np.concatenate([times > model.stratum_ends[setting.strata].min() for setting in settings])
         draft.note(np.tile(is_carried, len(ends)), "A stratum's follow-up has ended, so its curve is carried on flat.")
     points = {name: np.repeat(values, len(times)) for name, values in keys.items()}
     points["time_" if "time" in points else "time"] = np.tile(times, len(settings))

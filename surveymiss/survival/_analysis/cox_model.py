@@ -71,8 +71,6 @@ class CoxModel:
         self, sample: WeightedRows, formula: str, reading: Reading, strata: tuple[str, ...], ties: Ties, robust: bool
     ) -> None:
         right, table = covariates_of(formula, reading.time, reading.event), sample.table
-        if not variables_of(right):
-            raise DataError("The formula has no covariates. For the curve alone, use survival.kaplan_meier.")
         if outcomes := [name for name in strata if name in (reading.time, reading.event)]:
             raise DataError(f"strata= cannot name {listed(outcomes)}, which is the outcome.")
         self.variables, self.strata_names = tuple(dict.fromkeys([*variables_of(right), *strata])), strata
@@ -107,6 +105,13 @@ class CoxModel:
     @cached_property
     def record_strata(self) -> IntArray:
         return self.strata.codes[self.study.records.rows]
+
+    @cached_property
+    def stratum_ends(self) -> FloatArray:
+        """The end of each stratum's follow-up."""
+        ends = np.zeros(self.strata.count)
+        np.maximum.at(ends, self.record_strata, self.study.records.time)
+        return ends
 
     def _remark_on_strata(self) -> None:
         with_events = np.unique(self.record_strata[self.study.records.status == EVENT]) if self.strata_names else [0]

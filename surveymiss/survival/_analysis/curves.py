@@ -8,6 +8,7 @@ import numpy as np
 
 from surveymiss._core.errors import warn
 from surveymiss._core.options import check_level
+from surveymiss._core.precision import at_stored_precision
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import Draft
@@ -62,11 +63,13 @@ class Curves:
         return kind(self.fitted if weights is self.fitted.weights else ProductLimit(self.events, weights), times)
 
     def _for_each_group(self, times: FloatArray) -> FloatArray:
-        return np.broadcast_to(times, (len(self.breaks), times.shape[-1]))
+        stored = at_stored_precision(times, self.study.records.time)
+        return np.broadcast_to(stored, (len(self.breaks), times.shape[-1]))
 
     def survival(
         self, times: FloatArray, level: float, what: str = "survival", points: dict[str, Any] | None = None
     ) -> Estimate:
+        points = points or {"time": times}
         draft, times = self._draft(Survival, times, level), self._for_each_group(times)
         is_out = draft.estimate == 0
         draft.se[is_out] = np.nan
@@ -74,7 +77,6 @@ class Curves:
         lower, upper = LOG_LOG.limits(draft, level)
         lower = self._before_any_event(draft, draft.estimate == 1, times, level, lower)
         draft.extra |= {"at_risk": self.at_risk(times).ravel(), "events": self._events_by(times, EVENT).ravel()}
-        points = points or {"time": times[0]}
         return self._table(draft, (lower, upper), level, f"Kaplan–Meier {what}", "survival", points)
 
     def restricted_mean(self, horizons: FloatArray, level: float) -> Estimate:

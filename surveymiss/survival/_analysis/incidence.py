@@ -95,6 +95,7 @@ class Incidence(StepFit):
        5       3         2          5
     """
 
+    _ANALYSIS = "incidence"
     _TITLE = "Cumulative incidence"
 
     def at(self, times: ArrayLike | None = None, *, cause: Any = None, level: float = 0.95) -> Estimate:

@@ -117,6 +117,7 @@ class KaplanMeier(StepFit):
        4       3         1          3
     """
 
+    _ANALYSIS = "kaplan_meier"
     _TITLE = "Kaplan–Meier curve"
 
     def at(self, times: ArrayLike | None = None, *, level: float = 0.95) -> Estimate:

@@ -19,6 +19,7 @@ from surveymiss.survival._data.status import CENSORED, EVENT
 class StepFit(Immutable):
     """`_curves` has those of one sample, or of each imputation."""
 
+    _ANALYSIS: str
     _TITLE: str
 
     def __init__(self, curves: Sequence[Curves]) -> None:
@@ -32,6 +33,11 @@ class StepFit(Immutable):
     @classmethod
     def _of_copies(cls, copies: Sequence[Self]) -> Self:
         return cls([curves for each in copies for curves in each._curves])
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """What rbridge reads to repeat the analysis in R. Its contents may change."""
+        return {"analysis": self._ANALYSIS, "studies": [each.study.recipe for each in self._curves]}
 
     def _times(self, times: Any) -> FloatArray:
         """By default, every time at which some curve moves."""

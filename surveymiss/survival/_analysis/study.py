@@ -140,6 +140,16 @@ class Study:
             raise DataError(f"{argument}= takes a time or a flat list of times, each finite and zero or more.")
         return times
 
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """What rbridge reads. `status` has each row of the frame's code, or -1 if the row is not used."""
+        cohort, status = self.cohort, np.full(len(self.sample.table), -1)
+        for part in cohort.parts:
+            status[part.rows] = part.codes
+        read = {"time": cohort.time, "entry": cohort.entry, "start": cohort.start, "causes": cohort.causes}
+        held = {"sample": self.sample, "reading": self.reading, "as_times": self.as_times}
+        return read | held | {"status": status, "is_complete": self.records.is_complete}
+
     def together(self, strata: Sequence[str]) -> Tabulation:
         """The same rows as one subpopulation, to compare the groups within some columns that have no gaps there."""
         return Tabulation(self.sample, (*self._columns, *strata), replace(self._options, by=None))

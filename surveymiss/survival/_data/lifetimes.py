@@ -63,7 +63,7 @@ class Lifetimes:
         """Each row's status."""
         if self.status is not None:
             return self.status
-        codes = (self.died == 1).astype(np.intp)
+        codes: IntArray = (self.died == 1).astype(np.intp)
         codes[np.isnan(self.died)] = UNKNOWN_STATUS
         return codes
 

@@ -49,7 +49,7 @@ def in_order(whole: Lifetimes, ranks: IntArray, *, fully: bool) -> IntArray:
     order = _stable_order(key)
     if not fully:
         return order
-    others = [whole.weights] if np.ptp(whole.weights) else []
+    others: list[FloatArray | IntArray] = [whole.weights] if np.ptp(whole.weights) else []
     others += [values for values in (whole.entry, whole.status) if values is not None]
     others += [] if whole.covariates is None else list(whole.covariates.T)
     if others:

@@ -7,7 +7,7 @@ a statistic's derivatives back, so that its variance counts the error of these f
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -18,7 +18,7 @@ from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss.survival._data.availability import Chance, Missingness
 from surveymiss.survival._data.lifetimes import Lifetimes
 from surveymiss.survival._data.status import CENSORED, UNKNOWN_CAUSE, UNKNOWN_STATUS
-from surveymiss.survival._data.status_model import StatusModel
+from surveymiss.survival._data.status_model import StatusFit, StatusModel
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,10 @@ class Weighting:
 
     def then(self, step: Callable[[FloatArray], "Weighting"]) -> "Weighting":
         later = step(self.values)
-        return Weighting(later.values, lambda effects: self.influence(later.influence(effects)))
+        return Weighting(later.values, partial(self._through, later))
+
+    def _through(self, later: "Weighting", effects: FloatArray) -> FloatArray:
+        return self.influence(later.influence(effects))
 
 
 class _Split:
@@ -47,15 +50,16 @@ class _Split:
 
     def __call__(self, weights: FloatArray) -> Weighting:
         fit, shared = self._model.fit(weights[self._modelled]), weights[self._unknown, None]
+        split = np.concatenate([weights[self._kept], (shared * fit.chances).ravel()])
+        return Weighting(split, partial(self._influence, fit, shared))
 
-        def influence(effects: FloatArray) -> FloatArray:
-            earlier, of_shares = np.empty(len(weights)), effects[len(self._kept) :].reshape(fit.chances.shape)
-            earlier[self._kept] = effects[: len(self._kept)]
-            earlier[self._unknown] = (of_shares * fit.chances).sum(axis=1)
-            earlier[self._modelled] += fit.influence(of_shares * shared)
-            return earlier
-
-        return Weighting(np.concatenate([weights[self._kept], (shared * fit.chances).ravel()]), influence)
+    def _influence(self, fit: StatusFit, shared: FloatArray, effects: FloatArray) -> FloatArray:
+        earlier = np.empty(len(self._kept) + len(self._unknown))
+        of_shares = effects[len(self._kept) :].reshape(fit.chances.shape)
+        earlier[self._kept] = effects[: len(self._kept)]
+        earlier[self._unknown] = (of_shares * fit.chances).sum(axis=1)
+        earlier[self._modelled] += fit.influence(of_shares * shared)
+        return earlier
 
 
 class _StandIn:
@@ -82,13 +86,14 @@ class _StandIn:
         fits = [Chance(self._covariates, passes, weights * among) for among, passes in self._stages]
         chances = np.prod([fit.fitted[self._kept] for fit in fits], axis=0)
         inflated = weights[self._kept] / chances
+        return Weighting(inflated, partial(self._influence, fits, chances, inflated))
 
-        def influence(effects: FloatArray) -> FloatArray:
-            earlier, of_log_chances = np.zeros((2, len(weights)))
-            earlier[self._kept], of_log_chances[self._kept] = effects / chances, -effects * inflated
-            return np.asarray(earlier + sum(fit.influence(of_log_chances) for fit in fits))
-
-        return Weighting(inflated, influence)
+    def _influence(
+        self, fits: list[Chance], chances: FloatArray, inflated: FloatArray, effects: FloatArray
+    ) -> FloatArray:
+        earlier, of_log_chances = np.zeros((2, len(fits[0].fitted)))
+        earlier[self._kept], of_log_chances[self._kept] = effects / chances, -effects * inflated
+        return np.asarray(earlier + sum(fit.influence(of_log_chances) for fit in fits))
 
 
 class GroupRecords:
@@ -118,10 +123,9 @@ class GroupRecords:
 
     def weighting(self, weights: FloatArray) -> Weighting:
         """From the weights of the part's rows."""
-        weighting = Weighting(weights)
-        for step in self.steps if weights.any() else ():
-            weighting = weighting.then(step)
-        return weighting if weights.any() else Weighting(np.zeros(len(self.rows)), lambda _: np.zeros(len(weights)))
+        if not weights.any():  # in a replicate, of which no influence is asked
+            return Weighting(np.zeros(len(self.rows)))
+        return reduce(Weighting.then, self.steps, Weighting(weights))
 
 
 class Records:
@@ -151,15 +155,13 @@ class Records:
         """From a weight for each row of the frame; by default the sample's. Influences are for those rows too."""
         groups = self._groups
         each = [g.weighting(g.part.weights if weights is None else weights[g.part.rows]) for g in groups]
-        ends = np.cumsum([len(group.rows) for group in groups])
+        return Weighting(_joined([own.values for own in each]), partial(self._influence, each))
 
-        def influence(effects: FloatArray) -> FloatArray:
-            by_row = np.zeros(self._frame_size)
-            for group, own, its_effects in zip(groups, each, np.split(effects, ends[:-1]), strict=True):
-                by_row[group.part.rows] = own.influence(its_effects)
-            return by_row
-
-        return Weighting(_joined([own.values for own in each]), influence)
+    def _influence(self, each: list[Weighting], effects: FloatArray) -> FloatArray:
+        by_row, ends = np.zeros(self._frame_size), np.cumsum([len(own.values) for own in each])
+        for group, own, its_effects in zip(self._groups, each, np.split(effects, ends[:-1]), strict=True):
+            by_row[group.part.rows] = own.influence(its_effects)
+        return by_row
 
 
 def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:

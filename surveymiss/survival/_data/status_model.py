@@ -64,7 +64,7 @@ class StatusFit:
     def _objective(self, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         loss, gradient, curvature = self._likelihood.objective(self._weights, point)
         pull = self._penalty @ point
-        return loss + point @ pull / 2, gradient + pull, curvature + self._penalty
+        return loss + float(point @ pull) / 2, gradient + pull, curvature + self._penalty
 
     @cached_property
     def _residuals(self) -> FloatArray:
