@@ -10,19 +10,20 @@ import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from surveymiss._core.errors import DataError, listed, warn
-from surveymiss._core.options import as_points, check_choice, check_level, refuse_unused
+from surveymiss._core.options import check_choice, check_level, refuse_unused
 from surveymiss._core.plotting import plot_estimates
 from surveymiss._core.report import Report, as_polars, frozen, keys_beside
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.contrasts import combinations, rows_named
-from surveymiss._inference.hypotheses import Alternative, HypothesisTest, f_p_value, t_p_value, wald_f, wald_statistic
+from surveymiss._inference.hypotheses import Alternative, HypothesisTest
 from surveymiss._inference.notes import as_column, as_notes, lasting, merged
 from surveymiss._inference.propagation import Propagation
 from surveymiss._inference.protocol import ByColumns
 from surveymiss._inference.rows import WithinRule
-from surveymiss._inference.rubin import Between, d1_df, relative_increase
+from surveymiss._inference.rubin import Between
 from surveymiss._inference.scales import IDENTITY, Scale
 from surveymiss._inference.smooth import SmoothFunction
+from surveymiss._inference.wald import as_nulls, kept_rows, t_tests, wald_test
 
 if TYPE_CHECKING:
     import polars as pl
@@ -145,20 +146,14 @@ class Estimate(Report):
     def _fields(self) -> dict[str, Any]:
         """The arguments that would make a plain Estimate like this one."""
         shown = ("method", "keys", *_VALUE_COLUMNS, "level", "df", "note", "remarks", "n")
-        held = (
-            "covariance",
-            "label",
-            "design_df",
-            "kind",
-            "variant",
-            "scale",
-            "relates",
-            "within",
-            "between",
-            "preimage",
-        )
+        held = ["covariance", "label", "design_df", "kind", "variant", "scale"]
+        held += ["relates", "within", "between", "preimage"]
         fields = {name: getattr(self, name) for name in shown} | {name: getattr(self, f"_{name}") for name in held}
         return fields | {"extra": {name: self._columns[name] for name in self._extra}}
+
+    @staticmethod
+    def _plain(fields: Mapping[str, Any]) -> "Estimate":
+        return Estimate(**fields)
 
     def _fields_of(self, rows: IntArray) -> dict[str, Any]:
         """As `_fields`, for some of the rows."""
@@ -372,68 +367,14 @@ class Estimate(Report):
             refuse_unused("in a joint test", alternative=None if alternative == "two_sided" else alternative)
             chosen = np.arange(len(self)) if rows is None else rows_named(self.keys, len(self), rows)
             what = "all the rows" if rows is None else listed(rows if isinstance(rows, list) else [rows], 12)
-            return self._joint_test(chosen, what, _nulls(null, len(chosen)), adjusted, df)
+            return self._joint_test(chosen, what, as_nulls(null, len(chosen)), adjusted, df)
         refuse_unused("in a test of each row", adjusted=adjusted or None)
-        nulls, dfs = _nulls(null, len(self)), self._test_df(df)
-        statistic = (self.estimate - nulls) / np.where(self._has_interval & (self.se > 0), self.se, np.nan)
-        sides = {"two_sided": "Two-sided t test", "less": "One-sided t test (<)", "greater": "One-sided t test (>)"}
-        against = f"{nulls[0]:g}" if (nulls == nulls[0]).all() else listed(nulls)
-        lacks = "There is no standard error to test with."
-        return HypothesisTest(
-            method=f"{sides[alternative]} against {against}. {self.method}",
-            keys=self.keys,
-            before={"estimate": self.estimate, "se": self.se},
-            statistic=statistic,
-            df=dfs,
-            p_value=t_p_value(statistic, dfs, alternative),
-            note=[note or lacks * bool(np.isnan(t)) for note, t in zip(self.note, statistic, strict=True)],
-            remarks=self._lasting_remarks,
-            distribution="t",
-            kind=f"{alternative} {nulls}",
-            tested=(self._for_test(), partial(Estimate.test, null=null, alternative=alternative, df=df)),
-        )
-
-    def _for_test(self, rows: IntArray | None = None) -> "Estimate":
-        """What a test keeps, so that it can be pooled: these rows' covariance, or with no `rows` none."""
-        fields = self._fields_of(np.arange(len(self)) if rows is None else rows)
-        # The test is of the estimates as they stand, whatever scale their limits had.
-        fields.update(covariance=None if rows is None else self._covariance_among(rows), scale=IDENTITY)
-        return Estimate(**fields)
+        return t_tests(self, null, alternative, df)
 
     def _joint_test(
         self, rows: IntArray, what: str, nulls: FloatArray, adjusted: bool, df: float | None
     ) -> HypothesisTest:
-        return self._for_test(rows)._wald_test(what, nulls, adjusted, df)
-
-    def _wald_test(self, what: str, nulls: FloatArray, adjusted: bool, df: float | None) -> HypothesisTest:
-        gaps, between = np.where(self._has_interval, self.estimate, np.nan) - nulls, self._between
-        within = self.covariance if between is None else self.covariance - between.covariance
-        chi_square, rank = wald_statistic(gaps, within)
-        available = float(self._complete_df(df).min())
-        # A regression's rows have the residual degrees of freedom, but the adjustment is to the design's.
-        whole = self._whole_df if df is None and np.isfinite(self._whole_df) else available
-        statistic, denominator = wald_f(chi_square, rank, whole if adjusted else available, adjusted)
-        name = "Adjusted Wald F test" if adjusted else "Wald F test"
-        if between is not None and not np.isnan(statistic):
-            increase = relative_increase(within, between.covariance, rank)
-            statistic, name = statistic / (1 + increase), f"{name} (D1)"
-            denominator = d1_df(increase, rank, between.count, denominator) if df is None else denominator
-        lacks = "These rows have too few degrees of freedom, or no variance, for a joint test. Test fewer."
-        remarks = list(self._lasting_remarks)
-        # D1 allows for a model's residual degrees of freedom, but not for a covariance from a few PSUs.
-        if not adjusted and rank - 1 > 0.05 * (whole if between is None else self._whole_df):
-            remarks.append("With so few degrees of freedom this test rejects too often. Pass adjusted=True.")
-        return HypothesisTest(
-            method=f"{name} of {what}. {self.method}",
-            statistic=statistic,
-            numerator_df=rank,
-            df=denominator,
-            p_value=f_p_value(statistic, rank, denominator),
-            note=[merged(self.note) or lacks * bool(np.isnan(statistic))],
-            remarks=remarks,
-            kind=f"{adjusted} {nulls}",
-            tested=(self, partial(Estimate._wald_test, what=what, nulls=nulls, adjusted=adjusted, df=df)),
-        )
+        return wald_test(kept_rows(self, rows), what, nulls, adjusted, df)
 
     def _derived(
         self,
@@ -541,10 +482,3 @@ def critical_values(level: float, df: FloatArray) -> FloatArray:
     share, rest = scipy.special.betaincinv(0.5, finite / 2, level), scipy.special.betaincinv(finite / 2, 0.5, 1 - level)
     quantiles = np.sqrt(finite * share / rest)
     return np.asarray(np.where(np.isinf(distinct), scipy.special.ndtri(0.5 + level / 2), quantiles)[position])
-
-
-def _nulls(null: ArrayLike, count: int) -> FloatArray:
-    values = as_points(null, "null")
-    if len(values) not in (1, count):
-        raise DataError(f"null= takes one number, or one for each of the {count} rows that are tested.")
-    return np.broadcast_to(values, count)

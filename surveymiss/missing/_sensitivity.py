@@ -1,44 +1,28 @@
 """One estimate under many assumptions."""
 
-import itertools
-import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from operator import methodcaller
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from surveymiss._core.errors import DataError, listed, quiet, warn
-from surveymiss._core.limits import SCENARIOS, check_limit
-from surveymiss._core.options import as_generator, as_points, check_choice, check_count, refuse_unused
-from surveymiss._core.report import keys_beside
+from surveymiss._core.options import as_generator, check_choice, check_count, refuse_unused
 from surveymiss._core.types import Seed
-from surveymiss._inference.contrasts import row_labels, rows_named
+from surveymiss._inference.contrasts import rows_named
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.imputations import Imputations
 from surveymiss._inference.sensitivity import Imputer, Tilt, Tiltable
 from surveymiss.missing._analysis.pool import pool
 from surveymiss.missing._donors.model import PatternMixture
-from surveymiss.missing._donors.restrictions import Nearest
-from surveymiss.missing._donors.shifts import describe_carrying, describe_leaving, leaves
-from surveymiss.missing._graphs.graph import PatternGraph
+from surveymiss.missing._donors.shifts import describe_carrying, describe_leaving
 from surveymiss.missing._graphs.model import GraphModel
+from surveymiss.missing._scenario_grid import Axis, as_amounts, axes_of, gathered, grid_of, named_choices, setting_at
 from surveymiss.missing._scenarios import Sensitivity
 
 Estimator = Literal["mean", "contrast", "quantile", "cdf", "estimate", "solve", "regress"]
 Analysis = Callable[[Imputations], Any]
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """One list of amounts. `path` leads to its place in a model's shift= or tilt=."""
-
-    name: str
-    path: tuple[Any, ...]
-    values: Sequence[float]
 
 
 def sensitivity(
@@ -127,9 +111,9 @@ def sensitivity(
         refuse_unused("without the shift= of a PatternMixture", carry_shift=carry_shift)
     if isinstance(model, GraphModel) and graph == "neighbors":
         choices = {"as given": model.graph} | model.graph.neighbors()
-    named, axes = _named(kind, choices), _axes(amount, amounts)
-    grid = _grid(axes, len(named))
-    settings = [_nested(axes, point) for point in grid]
+    named, axes = named_choices(kind, choices), axes_of(amount, amounts)
+    grid = grid_of(axes, len(named))
+    settings = [setting_at(axes, point) for point in grid]
     carries = isinstance(model, PatternMixture) and bool(
         model._arguments["carry_shift"] if carry_shift is None else carry_shift
     )
@@ -159,7 +143,7 @@ def sensitivity(
         remarks += _shift_remarks(model, shift, axes, carries)
     if callable(estimator):
         remarks += [remark for result in results for remark in result.remarks]
-    return _gathered(
+    return gathered(
         results,
         {kind: list(named)} if choices is not None else {},
         axes,
@@ -235,7 +219,7 @@ def _analysed(
     return Estimate(**fields)
 
 
-def _shift_remarks(model: PatternMixture, shift: Mapping[Any, Any], axes: Sequence[_Axis], carries: bool) -> list[str]:
+def _shift_remarks(model: PatternMixture, shift: Mapping[Any, Any], axes: Sequence[Axis], carries: bool) -> list[str]:
     remarks = [describe_carrying(carries).strip()]
     if model._data.groups.count > 1 and any(len(axis.path) == 1 for axis in axes):
         remarks.append("A shift that names no group moves every group. For one, use {group: {column: amounts}}.")
@@ -250,109 +234,16 @@ def _of_fit(fit: Tiltable, estimator: str, tilt: Any, arguments: Sequence[Any], 
         choices, varied, tilts = {"tilt": [str(each) for each in tilt]}, [], list(tilt)
         grid: list[tuple[float, ...]] = [()]
     elif isinstance(tilt, Mapping):
-        varied = _axes("tilt", tilt)
-        grid = _grid(varied)
-        tilts = [_nested(varied, point) for point in grid]
+        varied = axes_of("tilt", tilt)
+        grid = grid_of(varied)
+        tilts = [setting_at(varied, point) for point in grid]
     else:
-        varied = [_Axis("tilt", (), _amounts(tilt, "tilt"))]
-        grid, tilts = _grid(varied), list(varied[0].values)
+        varied = [Axis("tilt", (), as_amounts(tilt, "tilt"))]
+        grid, tilts = grid_of(varied), list(varied[0].values)
     with quiet() as messages:
         results = fit._under_tilts(estimator, tilts, *arguments, **options)
     for message in messages:
         warn(message)
     remarks = [remark for result in results for remark in result.remarks]
     remarks = ["Each tilt is an assumption that the data cannot test.", *dict.fromkeys(remarks + messages)]
-    return _gathered(results, choices, varied, grid, remarks)
-
-
-def _grid(axes: Sequence[_Axis], choices: int = 1) -> list[tuple[float, ...]]:
-    check_limit("Scenarios", choices * math.prod(len(axis.values) for axis in axes), SCENARIOS, "Use a coarser grid.")
-    return list(itertools.product(*(axis.values for axis in axes)))
-
-
-def _named(kind: str, choices: Any) -> dict[str, dict[str, Any]]:
-    if choices is None:
-        return {"": {}}
-    if not isinstance(choices, Mapping | list | tuple) or not choices:
-        raise DataError(f"{kind}= takes a list of them, or a mapping from names to them.")
-    if not isinstance(choices, Mapping):
-        short = [
-            repr(c) if isinstance(c, Nearest) else str(c) if isinstance(c, str | PatternGraph) else "" for c in choices
-        ]
-        choices = {
-            name if 0 < len(name) < 50 else f"{kind} {i}": c
-            for i, (name, c) in enumerate(zip(short, choices, strict=True), 1)
-        }
-    return {str(name): {kind: choice} for name, choice in choices.items()}
-
-
-def _axes(amount: str, amounts: Any) -> list[_Axis]:
-    if amount == "hazard_ratio" and amounts is not None and not isinstance(amounts, Mapping):
-        return [_Axis("hazard ratio", (), _amounts(amounts, amount))]
-    if amounts is not None and not (isinstance(amounts, Mapping) and amounts):
-        raise DataError(f"{amount}= takes {{column: [amounts]}}.")
-    found = []
-    for path, values in leaves(amounts or {}):
-        *selectors, names = path
-        columns = ", ".join(map(str, names)) if isinstance(names, tuple) else names
-        where = f" in {', '.join(map(str, selectors))}" * bool(selectors)
-        found.append(_Axis(f"{amount.replace('_', ' ')} of {columns}{where}", path, _amounts(values, amount)))
-    return found
-
-
-def _amounts(values: Any, argument: str) -> list[float]:
-    if isinstance(values, range):
-        check_limit("Scenarios", len(values), SCENARIOS, "Use a coarser grid.")
-    return list(as_points(values, argument).tolist())
-
-
-def _nested(axes: Sequence[_Axis], point: Sequence[float]) -> Any:
-    if axes and not axes[0].path:
-        return point[0]
-    setting: dict[Any, Any] = {}
-    for axis, value in zip(axes, point, strict=True):
-        inner = setting
-        for key in axis.path[:-1]:
-            inner = inner.setdefault(key, {})
-        inner[axis.path[-1]] = value
-    return setting
-
-
-def _gathered(
-    results: Sequence[Estimate],
-    choices: dict[str, list[str]],
-    axes: Sequence[_Axis],
-    grid: Sequence[Any],
-    remarks: list[str],
-) -> Sensitivity:
-    """The results run by choice, grid point and quantity; the table by quantity, choice and grid point."""
-    if len({tuple(map(str, row_labels(each.keys, len(each)))) for each in results}) > 1:
-        raise DataError("The estimates have different rows in different scenarios. Merge the rare groups or levels.")
-    table, first = pd.concat([result.to_pandas() for result in results], ignore_index=True), results[0]
-    count = math.prod(map(len, choices.values())) * len(grid)
-    order = np.arange(len(table)).reshape(count, -1).T.ravel()
-    table = table.take(order)
-    scenarios = {kind: np.resize(np.repeat(names, len(grid)), len(table)) for kind, names in choices.items()}
-    scenarios |= {axis.name: np.resize([point[i] for point in grid], len(table)) for i, axis in enumerate(axes)}
-    extra = {
-        name: table[name].to_numpy() for name in ("p_value", "mc_se", "fmi") if name in set(table) - set(first.keys)
-    }
-    if "mc_se" in extra:
-        # A scenario with no draws has no Monte Carlo error.
-        errors = extra.pop("mc_se")
-        extra |= {} if np.isnan(errors).all() else {"mc_se": np.nan_to_num(errors)}
-    return Sensitivity(
-        list(scenarios),
-        method=first.method,
-        keys=keys_beside({name: table[name].to_numpy() for name in first.keys}, scenarios),
-        **{name: table[name].to_numpy() for name in ("estimate", "se", "lower", "upper")},
-        level=first.level,
-        df=np.concatenate([result.df for result in results])[order],
-        note=table["note"].tolist(),
-        extra=extra,
-        n=np.concatenate([result.n for result in results])[order],
-        remarks=remarks,
-        label=first._label,
-        kind=first._kind,
-        variant=first._variant,
-    )
+    return gathered(results, choices, varied, grid, remarks)
