@@ -82,11 +82,11 @@ def _pooled_fields(copies: Sequence[Estimate], df: float | None, level: float, w
     variance, between = fields["se"] ** 2, fields["between"]
     inferred = {"variance": variance, "df": fields["df"], "fmi": between.fmi(variance)}
     remarks = list(fields["remarks"])
-    if len({each.method for each in copies}) == 1:
-        method = f"{first.method}; " * bool(first.method) + f"Rubin's rules over {len(copies)} imputations"
-    else:
-        method = f"Rubin's rules over {len(copies)} imputations"
-    if len({(each._label, frozenset(each.keys.get("column", ()))) for each in copies}) > 1:
+    titles = {each.method for each in copies}
+    method = f"Rubin's rules over {len(copies)} imputations"
+    if len(titles) == 1 and first.method:
+        method = f"{first.method}; {method}"
+    if len(titles) > 1 or len({frozenset(each.keys.get("column", ())) for each in copies}) > 1:
         remarks.append("Different columns were pooled, as plausible values of one quantity.")
     return fields | {"method": method, "extra": inferred | fields["extra"], "remarks": remarks}
 

@@ -11,6 +11,7 @@ import scipy
 from surveymiss._core.options import as_generator, refuse_unused
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.notes import merged
 from surveymiss._inference.scales import IDENTITY, LOG_LOG, Scale
 from surveymiss.survival._analysis.curves import BEYOND_FOLLOW_UP
 from surveymiss.survival._analysis.quantiles import crossing
@@ -156,7 +157,8 @@ class Summaries:
         reach = np.broadcast_to(reach.reshape(-1, notes.shape[1]), notes.shape)
         for group, weightings in enumerate(analysis.weightings):
             if weightings:
-                notes[group, is_after_break(weightings[0], reach[group])] = AFTER_A_BREAK
+                for place in np.flatnonzero(is_after_break(weightings[0], reach[group])):
+                    notes[group, place] = merged([AFTER_A_BREAK, notes[group, place]])
             else:
                 notes[group] = analysis.flaws[group]
         return Estimate(
