@@ -84,6 +84,12 @@ class Table:
     def kind(self, name: str) -> Kind:
         return kind_of(self.column(name))
 
+    def is_single_precision(self, name: str) -> bool:
+        """Whether the column is stored as 32-bit floats, which `column` widens."""
+        column = self._frame[name]
+        stored = str(column.type if self.library == "arrow" else column.dtype).lower()
+        return stored in ("float32", "float", "float[pyarrow]")
+
     def is_missing(self, name: str) -> BoolArray:
         return np.asarray(self.column(name).isna())
 

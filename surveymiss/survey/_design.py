@@ -154,7 +154,7 @@ class Design(BaseDesign):
     ) -> ReplicateDesign:
         """The same sample with replicate weights, as R's ``as.svrepdesign``.
 
-        Every adjustment is repeated in each replicate. The error of a reference survey needs a few replicates more.
+        Every adjustment is repeated in each replicate. Except in the bootstrap, a reference survey adds some.
 
         Parameters
         ----------

@@ -14,7 +14,6 @@ from surveymiss._core.errors import DataError, counted, listed, warn
 from surveymiss._core.formulas import Terms, declared_categorical, term_factors, variables_of
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._core.weighted import effective_size
-from surveymiss._inference.protocol import Domains, ReplicateSource
 from surveymiss._models.basis import Basis, Covariates, learn_basis
 from surveymiss._models.totals import Distance, Solve, Totals
 from surveymiss.survey._designs.adjustments import Adjustment
@@ -22,6 +21,7 @@ from surveymiss.survey._designs.covariates import Cells, Covariate, GapRule, Sid
 from surveymiss.survey._designs.matching import Matching
 from surveymiss.survey._designs.population import PopulationReference
 from surveymiss.survey._designs.projections import Derivative, Projection
+from surveymiss.survey._designs.reference_errors import reference_errors
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._designs.targets import Target
 
@@ -30,8 +30,6 @@ Reference = WeightedSample | PopulationReference
 _MOST_LEVERAGE = 0.9
 # In a sample with more cells than this, leverage is found only for those with more than this share of the weight.
 _LEVERAGED_CELLS = 20_000
-# Directions with less than this share of the reference's largest variance have none but rounding.
-_NO_VARIANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -148,7 +146,9 @@ def balancing(
     errors, df = np.empty((0, len(target))), math.inf
     remarks = _gap_remarks(covariates, ours, theirs, missing) + _doubts(matching, ours.weights, basis, names)
     if isinstance(reference, WeightedSample):
-        errors = _errors(reference, np.nan_to_num(known_columns - target), known.of_row) * answered / known_answered
+        errors = (
+            reference_errors(reference, np.nan_to_num(known_columns - target), known.of_row) * answered / known_answered
+        )
         df = reference.degrees_of_freedom if len(errors) else df
     else:
         size = size if reference.has_size else None
@@ -200,37 +200,6 @@ def _margins(terms: Terms) -> dict[str, IntArray]:
     """The columns that read each covariate, or each set of them. The constant is column 0."""
     labels = np.array([repr(" by ".join(dict.fromkeys(source))) for source in terms.sources[terms.has_intercept :]])
     return {label: 1 + np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())}
-
-
-class _Targets:
-    """A reference's log size, and its means of the other centred columns, as a statistic."""
-
-    def __init__(self, rows: IntArray, weights: FloatArray, columns: FloatArray, cell_of_row: IntArray | None) -> None:
-        self._domains, self._size, self._columns = Domains.one(rows), weights.sum(), columns
-        self._cells = rows if cell_of_row is None else cell_of_row[rows]
-        self.estimate = np.zeros((1, columns.shape[1]))
-
-    def influence(self, point: int) -> FloatArray:
-        return np.asarray(self._columns[:, point].take(self._cells) / self._size)
-
-    def changes(self, replicates: ReplicateSource) -> FloatArray:
-        sums = np.stack(replicates.sums(self._domains, *map(self.influence, range(self.estimate.size))), axis=2)
-        return np.concatenate([sums[:, :, :1] - 1, sums[:, :, 1:] / sums[:, :, :1]], axis=2)
-
-
-def _errors(reference: WeightedSample, columns: FloatArray, cell_of_row: IntArray | None) -> FloatArray:
-    """A matrix E for which E'E is the covariance of the reference's log size and targets."""
-    rows = np.flatnonzero(reference.weights)
-    weights = reference.weights[rows]
-    view = reference.variance.over(Domains.one(rows), weights)
-    covariance = reference.variance.cross_product(view.scores(_Targets(rows, weights, columns, cell_of_row)))
-    # Each column is measured by its own size, so that its units do not decide what is rounding.
-    scale = np.sqrt(np.mean(columns**2, axis=0))
-    scale[scale == 0] = 1
-    variances, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
-    is_real = variances > max(_NO_VARIANCE * variances.max(), 1e-24)
-    directions = directions * np.sign(directions[np.abs(directions).argmax(axis=0), np.arange(len(scale))])
-    return np.asarray((directions[:, is_real] * np.sqrt(variances[is_real])).T * scale)
 
 
 def _gap_remarks(covariates: Sequence[Covariate], sample: Side, reference: Side, missing: GapRule) -> list[str]:

@@ -60,7 +60,8 @@ class _StageDraws:
         if self.adjusted.size:
             change[self.adjusted] = self.spread[self.adjusted] * rng.choice([-1.0, 1.0], self.adjusted.size)
             change -= change.mean()
-        return np.asarray(1 + change)
+        # A unit that was not drawn has no weight, and not a trace of either sign.
+        return np.where(np.abs(1 + change) < 1e-12, 0.0, 1 + change)
 
 
 class RaoWuFactors:

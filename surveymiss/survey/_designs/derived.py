@@ -17,6 +17,7 @@ from surveymiss.survey._designs.sample import WeightedSample
 # A function that uses one of these has seen to its gaps.
 _GAP_WORDS = {"isna", "notna", "isnull", "notnull", "fillna", "isnan", "isfinite", "nan_to_num", "combine_first"}
 _GAP_WORDS |= {"is_null", "is_not_null", "is_nan", "is_not_nan", "fill_null", "fill_nan", "coalesce", "ffill", "bfill"}
+_COMPARES = re.compile(r"[<>=]|is_between")
 _USES_ORDER = re.compile(r"[<>]|\b(min|max|rank|sort|is_between|clip)")
 
 
@@ -58,6 +59,9 @@ def _from_expression(sample: WeightedSample, expression: Any, name: str) -> Any:
     columns = {root: table.column(root) for root in roots}
     categories = {root: own.cat for root, own in columns.items() if isinstance(own.dtype, pd.CategoricalDtype)}
     frame = pl.from_pandas(table.to_pandas(roots))
+    if _COMPARES.search(str(expression)):
+        # A typed 5.7 is then rounded as the stored one was.
+        frame = frame.cast({root: pl.Float32 for root in roots if table.is_single_precision(root)})
     # polars compares plain categories by the alphabet, and only an Enum by its order. An Enum takes no new level.
     is_ordered = bool(_USES_ORDER.search(str(expression)))
     enums = [polars_series(root, columns[root]) for root, own in categories.items() if own.ordered and is_ordered]

@@ -161,8 +161,8 @@ class WeightDiagnostics(Report):
         relative = [weights / weights.mean() for weights in self._weights]
         edges = np.histogram_bin_edges(np.concatenate(relative), 40).tolist()
         ax.hist(relative[1], edges, color=plotting.colour(0), label="final")
-        # Equal base weights would be one spike, which flattens the rest.
-        if np.ptp(relative[0]) > 0:
+        # Nearly equal base weights would be one spike, which flattens the rest.
+        if np.ptp(relative[0]) > 2 * (edges[1] - edges[0]):
             ax.hist(relative[0], edges, histtype="step", color=plotting.colour(1), label="base")
         plotting.label_axes(ax, "weight over the mean weight", "rows", "The weights")
 

@@ -23,30 +23,33 @@ _FEW_REPLICATES = 1000
 
 @dataclass(frozen=True)
 class Disturbances:
-    """Further replicates, in which the sample stays as it is, and each added error is moved up or down.
+    """How replicates carry the errors that a step adds, such as a reference survey's (Fuller 1998).
 
-    They carry a reference survey's error into replicate weights, after Fuller (1998).
+    Each replicate from `first` on moves every error up or down by `size` SDs. `scales` are those of any new replicates.
     """
 
     errors: int
-    count: int
-    scale: float
+    first: int
+    size: float
+    scales: FloatArray
+    seed: int
     signs: IntArray | None = None
 
     @classmethod
-    def of(cls, errors: int, usual_scale: float) -> "Disturbances":
-        if not errors:
-            return cls(0, 0, usual_scale)
+    def of(cls, errors: int, scales: FloatArray, is_random: bool, seed: int) -> "Disturbances":
+        """Random replicates move the errors too. Others are left as they are, and new ones move only the errors."""
+        if not errors or is_random:
+            return cls(errors, 0 if errors else len(scales), float(scales.sum() ** -0.5), np.empty(0), seed)
         signs = hadamard(errors + 1)[1 : errors + 1] if errors <= _MOST_BALANCED else None
         count = _RANDOM_REPLICATES if signs is None else signs.shape[1]
         # They move no further than the other replicates do, so that all may be measured from their mean.
-        return cls(errors, count, max(usual_scale, 1 / count), signs)
+        scale = max(float(scales.mean()), 1 / count)
+        return cls(errors, len(scales), (count * scale) ** -0.5, np.full(count, scale), seed, signs)
 
     def moves(self, index: int) -> FloatArray:
-        signs = (
-            np.random.default_rng(index).choice([-1, 1], self.errors) if self.signs is None else self.signs[:, index]
-        )
-        return np.asarray(signs / np.sqrt(self.count * self.scale))
+        if self.signs is None:
+            return np.random.default_rng([self.seed, index]).choice([-self.size, self.size], self.errors)
+        return self.signs[:, index - self.first] * self.size
 
 
 class AdjustedFactors(FactorMatrix):
@@ -54,7 +57,8 @@ class AdjustedFactors(FactorMatrix):
 
     def __init__(self, source: "ReplicateWeights", step: Applied, added: Disturbances) -> None:
         self._source, self._step, self._added = source, step, added
-        self.units, self.count, self.is_lazy = source.size, source.factors.count + added.count, source.factors.is_lazy
+        self.units, self.is_lazy = source.size, source.factors.is_lazy
+        self.count = source.factors.count + len(added.scales)
 
     def columns(self, chosen: Sequence[int], units: IntArray | slice = ALL) -> list[FloatArray]:
         adjustment, first_added = self._step.adjustment, self._source.factors.count
@@ -62,10 +66,11 @@ class AdjustedFactors(FactorMatrix):
         read, columns = iter(self._source.columns(own) if own else ()), []
         for index in chosen:
             try:
-                if index < first_added:
-                    weights = adjustment.reweight(next(read))
+                weights = next(read) if index < first_added else self._step.before
+                if index < self._added.first:
+                    weights = adjustment.reweight(weights)
                 else:
-                    weights = adjustment.disturbed(self._step.before, self._added.moves(index - first_added))
+                    weights = adjustment.disturbed(weights, self._added.moves(index))
             except DataError as error:
                 raise DataError(f"In replicate {index + 1}: {error}") from error
             columns.append(weights[units])

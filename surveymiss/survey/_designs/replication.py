@@ -64,11 +64,11 @@ class Replication:
         rates = adjustment.response_rates
         # Replicates without a finite population correction have all the variance of responding already.
         errors = adjustment.added_errors if rates is None or self.fractions.any() else 0
-        added = Disturbances.of(errors, float(self.scales.mean()))
+        added = Disturbances.of(errors, self.scales, self.kind == "bootstrap", len(self.steps))
         return replace(
             changed,
             weights=self.weights.adjusted(step, added),
-            scales=np.append(self.scales, np.full(added.count, added.scale)),
+            scales=np.append(self.scales, added.scales),
             fractions=self.fractions if rates is None else self.fractions * rates,
             uncalibrated=self.structure.rescaled(Rescaling.between(step.before, step.after)),
             most_df=min(self.most_df, adjustment.degrees_of_freedom),
