@@ -1,11 +1,11 @@
 # %% [markdown]
 # # Who has high cholesterol, once age is allowed for?
 #
-# From CDC's files to an age-adjusted table, a test and a regression, each checked against R. The figures for all
-# adults are those of NCHS Data Brief 290.
+# From CDC's files to an age-adjusted table, a test and a regression, each checked against R, and then to a paper's
+# tables in Word. The figures for all adults are those of NCHS Data Brief 290.
 #
 # Download DEMO_I, TCHOL_I and BMX_I, of NHANES 2015–2016, from the National Center for Health Statistics
-# (wwwn.cdc.gov/nchs/nhanes). Then, with R and the extras `files` and `r` installed:
+# (wwwn.cdc.gov/nchs/nhanes). Then, with R and the extras `files`, `documents` and `r` installed:
 # `NHANES=that/folder python vignettes/nhanes_analysis.py`.
 
 # %%
@@ -23,9 +23,11 @@ from surveymiss import survey
 FILES = {path.stem.upper(): path for path in Path(os.environ.get("NHANES", "nhanes")).glob("*.[xX][pP][tT]")}
 if absent := {"DEMO_I", "TCHOL_I", "BMX_I"} - FILES.keys():
     raise SystemExit(f"Set NHANES to a folder that has the .xpt files {', '.join(sorted(absent))}.")
-people = surveymiss.read_table(FILES["DEMO_I"])
-for name in ("TCHOL_I", "BMX_I"):
-    people = people.merge(surveymiss.read_table(FILES[name]), on="SEQN", how="left")
+people, *examinations = (surveymiss.read_table(FILES[name]) for name in ("DEMO_I", "TCHOL_I", "BMX_I"))
+# A merge drops the files' variable labels, so gather them first.
+LABELS = {name: words for frame in (people, *examinations) for name, words in frame.attrs["labels"].items()}
+for frame in examinations:
+    people = people.merge(frame, on="SEQN", how="left")
 
 # %% [markdown]
 # Declare the design on everyone, and only then narrow it to adults who had the blood test. The weight is that of the
@@ -105,3 +107,16 @@ figure.savefig("output/nhanes_analysis.png", dpi=90)
 # At the same ages, women are 1.8 points above men, which chance could explain (p = 0.14). That average hides a
 # difference: after 60, high cholesterol becomes much rarer among men, and stays as common among women. The outcome is
 # the measured level, so it leaves out people whose cholesterol is kept low by treatment.
+
+# %% [markdown]
+# ## The paper's tables
+#
+# The first table describes the adults, and the second is the regression. Both go into one Word file.
+
+# %%
+LABELS |= {"high": "High cholesterol", "age": "Age", "sex": "Sex", "origin": "Race and Hispanic origin"}
+columns = ["age", "origin", "BMXBMI", "LBXTC", "high"]
+first = adults.describe(columns, by="sex", test=True, medians="BMXBMI", suppress=True, labels=LABELS)
+print(first)
+first.save("output/nhanes_tables.docx", title="Table 1. US adults, 2015–2016")
+fit.save("output/nhanes_tables.docx", title="Table 2. The odds of high cholesterol", labels=LABELS, append=True)

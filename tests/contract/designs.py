@@ -20,6 +20,8 @@ ESTIMATORS = {
         lambda fit: fit.glm("died ~ `hours worked` + arm", family="logistic", missing="omit"),
     ),
     "design margins": (design, lambda fit: fit.glm("y ~ x * arm").margins("arm")),
+    "design ordinal": (design, lambda fit: fit.glm("died ~ x", family="ordinal")),
+    "design poverty": (design, lambda fit: fit.poverty("pay-2020", line=1, by="arm", missing="omit")),
     "design contrast": (design, lambda fit: fit.mean("y", by="arm").contrast([1, -1])),
     "design function": (
         design,

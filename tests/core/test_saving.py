@@ -12,6 +12,7 @@ from markdown_it import MarkdownIt
 
 from surveymiss import DataError, survey
 from surveymiss._core.documents import digits
+from surveymiss._core.documents.page import Cell, Page
 from surveymiss._core.report import Report
 
 FORMATS = ["docx", "xlsx", "html", "md", "csv"]
@@ -37,7 +38,11 @@ def in_html(text):
 def cells(path):
     """The table's rows as text, from the header on."""
     if path.suffix == ".docx":
-        return [[cell.text for cell in row.cells] for table in docx.Document(path).tables for row in table.rows]
+        return [
+            [cell.text.replace("\n", " ") for cell in row.cells]
+            for table in docx.Document(path).tables
+            for row in table.rows
+        ]
     if path.suffix == ".xlsx":
         import fastexcel
 
@@ -144,7 +149,15 @@ def test_bad_requests_are_refused_and_change_no_file(tmp_path, name, options, wo
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
+def test_a_table_that_is_too_wide_wraps_its_widest_columns_between_words():
+    page = Page(
+        "t", [Cell("a"), Cell("b (n = 10)"), Cell("P")], [[Cell("word " * 8), Cell("1 (0 to 2)"), Cell("0.123")]], 1
+    )
+    assert [page.widths(room) for room in (100, 30, 21)] == [[40, 10, 5], [15, 10, 5], [8, 8, 5]]
+
+
 def test_digits():
+    assert digits.decimals_of_ratios(np.array([0.98]), np.array([0.996])) == [3]
     assert digits.decimals_by_error(np.array([0.5, 0.05]), np.array([0.11, 0.0017])) == [2, 4]
     assert digits.decimals_by_error(np.array([50.0, 50.0]), np.array([1.1, 0.9])) == [2, 2]
     assert digits.decimals_of_ratios(np.array([1.3, 1.049, 0.004]), np.array([2.1, 1.057, 0.9])) == [2, 3, 3]

@@ -35,8 +35,11 @@ def decimals_by_error(estimate: FloatArray, se: FloatArray) -> list[int]:
 
 
 def decimals_of_ratios(lower: FloatArray, upper: FloatArray) -> list[int]:
-    """Two places, as journals give an odds ratio; or more, if its limits would look equal or look like zero."""
-    return [max(2, decimals_for(high - low, 1), decimals_for(low, 1)) for low, high in zip(lower, upper, strict=True)]
+    """Two places, as journals give an odds ratio; or more, if its limits would look equal, or like 0 or 1."""
+    return [
+        max(2, decimals_for(high - low, 1), decimals_for(low, 1), 3 * (round(low, 2) == 1 or round(high, 2) == 1))
+        for low, high in zip(lower.tolist(), upper.tolist(), strict=True)
+    ]
 
 
 def decimals_of_column(values: FloatArray) -> int:

@@ -4,13 +4,13 @@ import html
 import re
 from collections.abc import Callable, Mapping, Sequence
 
-from surveymiss._core.documents.page import Cell, Page, marks_of
+from surveymiss._core.documents.page import Cell, Page, lines_of, marks_of
 from surveymiss._core.errors import DataError
 
 # A table with more rows than this does not fit a page, so it cannot be a float.
 _MOST_ROWS_IN_FLOAT = 40
-# About as many characters fit a line of an article.
-_LINE = 78
+# About as many characters fit a line of an article, in its own type and in small type.
+_LINE, _SMALL_LINE = 72, 86
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 _IN_MATHEMATICS = dict(zip("αβγδεζηθκλμνξπρστφχψω", (f"\\{name}" for name in _GREEK.split()), strict=True)) | {
     "−": "-",
@@ -63,26 +63,33 @@ def _latex_text(text: str) -> str:
     return re.sub(r"(?<=[-',])(?=[-',])", "{}", text.translate(_LATEX))
 
 
-def _stacked(heading: str) -> str:
-    """A heading breaks before its brackets, so that it is no wider than its figures."""
-    first, bracket, rest = heading.rpartition(" (")
-    return f"\\shortstack[r]{{{first}\\\\({rest}}}" if bracket else heading
-
-
 def latex(page: Page, earlier: bytes | None) -> bytes:
     """A table to \\input, in a document that uses booktabs, and longtable if it is long."""
     write, notes = _marked(page, _latex_text, r"\textsuperscript{{{}}}")
 
-    def line(cells: Sequence[Cell]) -> str:
-        return " & ".join("\\quad " * cell.is_indented + write(cell) for cell in cells) + r" \\"
+    gaps = 2 * len(page.header)
+    wanted, widths = page.widths(), page.widths(max(_SMALL_LINE - gaps, gaps))
 
-    widths = page.widths()
-    is_wide = sum(widths) + 2 * len(widths) > _LINE
+    def boxed(text: str, column: int) -> str:
+        """A cell of a column that must wrap. This needs no package."""
+        if widths[column] == wanted[column] or not text:
+            return text
+        side = "raggedright" if column < page.stubs else "raggedleft"
+        return f"\\parbox[t]{{{widths[column] / _SMALL_LINE:.3f}\\linewidth}}{{\\{side} {text}\\strut}}"
+
+    def heading(cell: Cell, column: int) -> str:
+        lines = lines_of(write(cell))
+        if len(lines) == 1 or column < page.stubs:
+            return boxed(write(cell), column)
+        return "\\shortstack[r]{" + r"\\".join(lines) + "}"
+
+    def line(cells: Sequence[Cell]) -> str:
+        return " & ".join(boxed("\\quad " * c.is_indented + write(c), i) for i, c in enumerate(cells)) + r" \\"
+
     columns = "l" * page.stubs + "r" * (len(widths) - page.stubs)
-    size = r"\footnotesize\setlength{\tabcolsep}{3pt}" if is_wide else ""
+    size = r"\footnotesize\setlength{\tabcolsep}{3pt}" if sum(wanted) + gaps > _LINE else ""
     caption = f"\\caption{{{_latex_text(page.title)}}}"
-    headings = [_stacked(write(cell)) if index >= page.stubs else write(cell) for index, cell in enumerate(page.header)]
-    head = [r"\toprule", " & ".join(headings) + r" \\", r"\midrule"]
+    head = [r"\toprule", " & ".join(heading(c, i) for i, c in enumerate(page.header)) + r" \\", r"\midrule"]
     body = [*map(line, page.rows), r"\bottomrule"]
     foot = [r"\par\smallskip{\footnotesize\raggedright", *(f"{note}\\par" for note in notes), "}"] if notes else []
     if len(page.rows) <= _MOST_ROWS_IN_FLOAT:

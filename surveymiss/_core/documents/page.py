@@ -1,8 +1,11 @@
 """A table as it will be published: text in cells, with a title and footnotes."""
 
+import math
 import string
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from surveymiss._core.escaping import escaped
 
@@ -45,11 +48,17 @@ class Page:
         notes = dict.fromkeys(note for row in (self.header, *self.rows) for cell in row for note in cell.notes)
         return {note: _letters(index) for index, note in enumerate(notes)}
 
-    def widths(self) -> list[int]:
-        """The characters that each column needs. A heading may wrap between its words."""
-        needs = [[max(map(len, cell.text.split()), default=0) for cell in self.header]]
+    def widths(self, room: float = math.inf) -> list[float]:
+        """The characters that each column takes. If there is no `room` for all, the widest wrap between words."""
+        needs = [[max(map(len, lines_of(cell.text))) + 1 for cell in self.header]]
         needs += [[len(cell.text) + 2 * cell.is_indented + len(cell.notes) for cell in row] for row in self.rows]
-        return [max(1, *column) for column in zip(*needs, strict=True)]
+        wanted = np.max(needs, axis=0)
+        if wanted.sum() <= room:
+            return [float(width) for width in wanted]
+        words = [[max(map(len, c.text.split()), default=0) + 1 for c in row] for row in (self.header, *self.rows)]
+        least = np.minimum(np.max(words, axis=0), wanted)
+        caps = (np.clip(cap, least, wanted) for cap in range(wanted.max(), 0, -1))
+        return [float(width) for width in next((c for c in caps if c.sum() <= room), least * room / least.sum())]
 
     def showable(self) -> "Page":
         """The same page, with no character that a document cannot hold."""
@@ -60,6 +69,12 @@ class Page:
             self.stubs,
             [escaped(remark) for remark in self.remarks],
         )
+
+
+def lines_of(heading: str) -> list[str]:
+    """A heading breaks before its last brackets, so that it is no wider than its figures."""
+    first, bracket, rest = heading.rpartition(" (")
+    return [first, f"({rest}"] if bracket else [heading]
 
 
 def marks_of(cell: Cell, footnotes: Mapping[str, str]) -> str:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from surveymiss._core.documents.page import Cell, Page, marks_of
+from surveymiss._core.documents.page import Cell, Page, lines_of, marks_of
 from surveymiss._core.limits import check_limit
 
 _MOST_ROWS = 1_048_576
@@ -65,7 +65,8 @@ def workbook(page: Page, earlier: bytes | None) -> bytes:
                     {"align": "left", "indent": int(cell.is_indented)} if column < page.stubs else {"align": "right"}
                 )
                 if cell.number is None or cell.notes:
-                    sheet.text(index, column, _text(cell, footnotes), **looks, **place)
+                    text = _text(cell, footnotes)
+                    sheet.text(index, column, "\n".join(lines_of(text)) if index == 1 else text, **looks, **place)
                 else:
                     sheet.number(index, column, cell, **looks)
         for index, line in enumerate(beneath, len(page.rows) + 2):
@@ -74,11 +75,12 @@ def workbook(page: Page, earlier: bytes | None) -> bytes:
 
 
 class _Sheet:
-    def __init__(self, book: Any, widths: list[int]) -> None:
+    def __init__(self, book: Any, widths: list[float]) -> None:
         self._book, self._sheet, self._widths = book, book.add_worksheet("Table"), widths
         self._formats: dict[Any, Any] = {}
         for column, width in enumerate(widths):
             self._sheet.set_column(column, column, width)
+        self._sheet.set_row(1, 30)
         self._sheet.freeze_panes(2, 0)
         self._sheet.fit_to_pages(1, 0)
 

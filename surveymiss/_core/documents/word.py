@@ -5,13 +5,12 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from surveymiss._core.documents.page import Cell, Page, marks_of
+from surveymiss._core.documents.page import Cell, Page, lines_of, marks_of
 from surveymiss._core.errors import DataError
 
-# In points. A character of the table's type is about half as wide as the type is high.
-_TYPE, _SMALL_TYPE, _PADDING, _INDENT = 10, 8, 12, 10
-# A longer label wraps.
-_LONGEST_STUB = 38
+# In points. A character is a little over half as wide as its type is high.
+_TYPE, _SMALL_TYPE, _PADDING, _INDENT, _PORTRAIT = 10, 8, 12, 10, 468
+_CHARACTER = 0.55
 
 
 def document(page: Page, earlier: bytes | None) -> bytes:
@@ -22,41 +21,53 @@ def document(page: Page, earlier: bytes | None) -> bytes:
         file = docx.Document(None if earlier is None else io.BytesIO(earlier))
     except (zipfile.BadZipFile, KeyError, ValueError) as error:
         raise DataError("append=True needs a Word document, and this file is not one. Save to a new file.") from error
-    section = file.sections[-1]
-    characters = [min(width, _LONGEST_STUB) for width in page.widths()]
     if earlier is None:
-        _start(file, page.title, is_wide=sum(_points(characters, _SMALL_TYPE)) > 6.5 * 72)
-    sizes = section.page_width, section.left_margin, section.right_margin
-    room = 6.5 * 72 if None in sizes else (sizes[0] - sizes[1] - sizes[2]) / Pt(1)  # type: ignore[operator]
-    size = _TYPE if sum(_points(characters, _TYPE)) <= room else _SMALL_TYPE
-    needs = _points(characters, size)
-    footnotes = page.footnotes()
+        _start(file, page.title, is_wide=sum(_points(page.widths(), _SMALL_TYPE)) > 1.1 * _PORTRAIT)
+    section, footnotes = file.sections[-1], page.footnotes()
+    sizes: list[Any] = [section.page_width, section.left_margin, section.right_margin]
+    room = _PORTRAIT if None in sizes else (sizes[0] - sizes[1] - sizes[2]) / Pt(1)
+    size = _TYPE if sum(_points(page.widths(), _TYPE)) <= room else _SMALL_TYPE
+    characters = (room - _PADDING * len(page.header)) / (_CHARACTER * size)
+    needs = _points(page.widths(max(characters, len(page.header))), size)
 
-    title = _write(file.add_paragraph(), page.title, _TYPE + 1, is_bold=True)
-    title.space_before, title.space_after, title.keep_with_next = Pt(14), Pt(4), True
-    table = file.add_table(0, len(needs))
+    title = file.add_paragraph(style=_style(file, _TYPE + 1))
+    title.add_run(page.title).bold = True
+    title.paragraph_format.space_before, title.paragraph_format.keep_with_next = Pt(14), True
+    table, style = file.add_table(0, len(needs)), _style(file, size)
     table.autofit = False
     for column, need in zip(table.columns, needs, strict=True):
         column.width = Pt(need * min(room / sum(needs), 1.5))
-    header = _add_row(table, page.header, page.stubs, footnotes, size, is_bold=True)
+    header = _add_row(table, page.header, page.stubs, footnotes, style, is_header=True)
     header._tr.get_or_add_trPr().append(_element("tblHeader"))
-    rows = [_add_row(table, cells, page.stubs, footnotes, size) for cells in page.rows]
+    rows = [_add_row(table, cells, page.stubs, footnotes, style) for cells in page.rows]
     _rule(header, "top", "bottom")
     if rows:
         _rule(rows[-1], "bottom")
-    for note, mark in footnotes.items():
-        paragraph = file.add_paragraph()
-        _write(paragraph, mark, _SMALL_TYPE, is_raised=True)
-        _write(paragraph, f" {note}", _SMALL_TYPE)
-    for remark in page.remarks:
-        _write(file.add_paragraph(), remark, _SMALL_TYPE)
+    for mark, text in [*((mark, f" {note}") for note, mark in footnotes.items()), *(("", r) for r in page.remarks)]:
+        paragraph = file.add_paragraph(style=_style(file, _SMALL_TYPE))
+        paragraph.add_run(mark).font.superscript = True
+        paragraph.add_run(text)
     stream = io.BytesIO()
     file.save(stream)
     return stream.getvalue()
 
 
-def _points(characters: Sequence[int], size: int) -> list[float]:
-    return [0.56 * size * count + _PADDING for count in characters]
+def _points(characters: Sequence[float], size: int) -> list[float]:
+    return [_CHARACTER * size * count + _PADDING for count in characters]
+
+
+def _style(file: Any, size: int) -> Any:
+    """A named style, by which an editor can change every table at once."""
+    from docx.enum.style import WD_STYLE_TYPE
+    from docx.shared import Pt
+
+    name = f"Table Text {size}"
+    if name not in file.styles:
+        style = file.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
+        style.base_style, style.font.size = file.styles.default(WD_STYLE_TYPE.PARAGRAPH), Pt(size)
+        looks = style.paragraph_format
+        looks.space_before, looks.space_after, looks.line_spacing = Pt(1.5), Pt(1.5), 1
+    return file.styles[name]
 
 
 def _start(file: Any, title: str, is_wide: bool) -> None:
@@ -75,7 +86,7 @@ def _start(file: Any, title: str, is_wide: bool) -> None:
 
 
 def _add_row(
-    table: Any, cells: Sequence[Cell], stubs: int, footnotes: Mapping[str, str], size: int, is_bold: bool = False
+    table: Any, cells: Sequence[Cell], stubs: int, footnotes: Mapping[str, str], style: Any, is_header: bool = False
 ) -> Any:
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt
@@ -84,24 +95,19 @@ def _add_row(
     row._tr.get_or_add_trPr().append(_element("cantSplit"))
     for index, (cell, box) in enumerate(zip(cells, row.cells, strict=True)):
         paragraph = box.paragraphs[0]
-        looks = _write(paragraph, cell.text, size, is_bold=is_bold)
+        # By its identifier, since python-docx searches all the styles whenever it is given one.
+        paragraph._p.style = style.style_id
+        if is_header:
+            paragraph.add_run("\n".join(lines_of(cell.text))).bold = True
+        else:
+            paragraph.add_run(cell.text)
         if cell.notes:
-            _write(paragraph, marks_of(cell, footnotes), size, is_raised=True)
+            paragraph.add_run(marks_of(cell, footnotes)).font.superscript = True
         if index >= stubs:
-            looks.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+            paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
         if cell.is_indented:
-            looks.left_indent = Pt(_INDENT)
+            paragraph.paragraph_format.left_indent = Pt(_INDENT)
     return row
-
-
-def _write(paragraph: Any, text: str, size: int, *, is_bold: bool = False, is_raised: bool = False) -> Any:
-    """Add text to a paragraph, and give the paragraph's format."""
-    from docx.shared import Pt
-
-    font, looks = paragraph.add_run(text).font, paragraph.paragraph_format
-    font.size, font.bold, font.superscript = Pt(size), is_bold or None, is_raised or None
-    looks.space_before, looks.space_after, looks.line_spacing = Pt(1.5), Pt(1.5), 1
-    return looks
 
 
 def _rule(row: Any, *sides: str) -> None:

@@ -162,7 +162,7 @@ def lorenz(
     is_known = is_end | np.repeat(rows.is_census, statistic.estimate.shape[1])
     draft.deny_interval(~is_known & (draft.se < 1e-13), "No row's weight moves this share, so there is no interval.")
     limits = rows.limits(draft, statistic, interval, bounds=(_least(incomes), 1))
-    what = f"Lorenz curve of {columns}: the share that the poorest have"
+    what = f"Lorenz shares of {columns}"
     return rows.finish(
         draft, limits, what, f"share of {columns}", columns.crossed({"at": at}), kind="lorenz", variant=ties
     )
