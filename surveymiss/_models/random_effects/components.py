@@ -23,12 +23,18 @@ def log_posterior(equations: Equations, log_sds: FloatArray) -> float:
     return Solution(equations, sds).log_likelihood + float(log_sds.sum() - (sds @ sds) / (2 * PRIOR_SCALE**2))
 
 
-def towards_mode(equations: Equations, solution: Solution, sds: FloatArray) -> FloatArray:
-    """One step of Schall's iteration, with the prior's terms added. Its fixed point is `log_posterior`'s mode."""
-    positions = equations.layout.positions
-    squares = np.array([solution.mean[own] @ solution.mean[own] for own in positions])
-    df = np.array([len(own) - solution.variances[own].sum() / sd**2 for own, sd in zip(positions, sds, strict=True)])
-    return np.asarray(np.sqrt((squares + sds**2) / (df + (sds / PRIOR_SCALE) ** 2)))
+def step_to_mode(equations: Equations, solution: Solution, sds: FloatArray) -> FloatArray:
+    """A step of the SDs' logarithms towards the mode of `log_posterior`.
+
+    Schall's step crawls where each level has few rows, so half of Fisher's scoring step is taken if that is longer.
+    """
+    steps = np.empty(len(sds))
+    for effect, (own, sd) in enumerate(zip(equations.layout.positions, sds, strict=True)):
+        shrinkage, prior = np.maximum(1 - solution.variances[own] / sd**2, 0), (sd / PRIOR_SCALE) ** 2
+        up, down = solution.mean[own] @ solution.mean[own] / sd**2 + 1, shrinkage.sum() + prior
+        scoring = np.clip((up - down) / (4 * shrinkage @ shrinkage + 4 * prior + 2), -0.5, 0.5)
+        steps[effect] = max(np.log(up / down) / 2, scoring, key=abs)
+    return steps
 
 
 def weighted_points(equations: Equations, mode: FloatArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:

@@ -11,15 +11,19 @@ import numpy as np
 from surveymiss._core.errors import DataError
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._models.families import FAMILIES, FamilyName
-from surveymiss._models.random_effects.components import towards_mode, weighted_points
+from surveymiss._models.random_effects.components import step_to_mode, weighted_points
 from surveymiss._models.random_effects.design import MixedDesign
 from surveymiss._models.random_effects.equations import Equations, Layout, Solution
 
 # The SD of each slope's normal prior, for a column that the caller has scaled. It keeps a separated fit finite.
 SLOPE_PRIOR_SD = 5.0
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_HERMITE = np.polynomial.hermite_e.hermegauss(7)
+# Over a predictor with a larger SD than this a logistic curve is nearly a step, which needs a finer rule.
+_WIDE = 1.5
+_FINE = np.linspace(-6, 6, 61), np.exp(-(np.linspace(-6, 6, 61) ** 2) / 2)
 _MOST_STEPS = 300
-_TOLERANCE = 1e-3
+# Steps stop once they are this small, in posterior SDs.
+_TOLERANCE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -77,31 +81,37 @@ def fit_mixed(
         sds = np.full(len(design.sizes), 0.3) if start is None else start.sds
     prior = np.append(0.0, np.full(layout.width - 1, slope_sd**-2))
     predictor = np.full(len(y), FAMILIES[family].link.apply(np.asarray(weights @ y / weights.sum())))
-    variance, working = np.zeros(len(y)), np.zeros((2, len(y)))
-    rate, last_change = 1.0, np.inf
+    variance, rate, last_step = np.zeros(len(y)), 1.0, np.zeros(len(y))
     for _ in range(_MOST_STEPS):
-        working += rate * (weights * _working_model(family, y, predictor, variance) - working)
-        equations = Equations(layout, working[0], working[1], prior)
+        precisions, totals = weights * _working_model(family, y, predictor, variance)
+        equations = Equations(layout, precisions, totals, prior)
         solution, earlier_sds = Solution(equations, sds), sds
         for _ in range(3 * is_free):
-            sds = towards_mode(equations, solution, sds)
+            sds = sds * np.exp(rate * step_to_mode(equations, solution, sds))
             solution = Solution(equations, sds)
-        step, variance = compacted.predictor(solution.mean) - predictor, solution.predictor_variances()
-        predictor = predictor + step
-        change = max(np.abs(step / np.sqrt(variance)).max() / rate, np.abs(np.log(sds / earlier_sds)).max())
-        if change < _TOLERANCE:
-            return MixedFit(design, observed, equations, sds, solution, predictor, variance)
-        # Full steps can circle the solution where an outcome is rare.
-        rate = max(rate / 2, 0.1) if change > last_change else min(rate * 1.2, 1.0)
-        last_change = change
+        new_predictor, new_variance = compacted.predictor(solution.mean), solution.predictor_variances()
+        step = (new_predictor - predictor) / np.sqrt(new_variance)
+        sd_steps = np.log(sds / earlier_sds) * np.sqrt(compacted.sizes) / (4 * rate)
+        if max(np.abs(step).max(), np.abs(sd_steps).max()) < _TOLERANCE:
+            return MixedFit(design, observed, equations, sds, solution, new_predictor, new_variance)
+        # Full steps can circle the solution, or fly far past it, where an outcome is rare.
+        rate = max(rate / 2, 0.05) if step @ last_step < -0.5 * last_step @ last_step else min(rate * 1.2, 1.0)
+        reach = np.inf if family == "linear" else 1 + np.abs(predictor) / 2
+        predictor = predictor + rate * np.clip(new_predictor - predictor, -reach, reach)
+        variance, last_step = variance + rate * np.minimum(new_variance - variance, 1 + variance), step
     raise DataError("The multilevel model did not converge. Merge rare levels of the outcome, or use fewer terms.")
 
 
 def _working_model(family: FamilyName, y: FloatArray, predictor: FloatArray, variance: FloatArray) -> FloatArray:
-    """Each cell's working weight, and that times its working response, by Gauss–Hermite quadrature."""
-    score, weight, sd = np.zeros(len(y)), np.zeros(len(y)), np.sqrt(variance)
-    for node, share in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
-        _, scores, weights = FAMILIES[family].fit(y, predictor + node * sd)
-        score += share * scores
-        weight += share * weights
-    return np.array([weight, weight * predictor + score])
+    """Each cell's working weight, and that times its working response, averaged over its predictor by quadrature."""
+    found, sd = np.zeros((2, len(y))), np.sqrt(variance)
+    for cells, (nodes, shares) in [(sd <= _WIDE, _HERMITE), (sd > _WIDE, _FINE)]:
+        if cells.any():
+            own, centre, spread = y[cells], predictor[cells], sd[cells]
+            score, weight = np.zeros((2, len(own)))
+            for node, share in zip(nodes, shares / shares.sum(), strict=True):
+                _, scores, weights = FAMILIES[family].fit(own, centre + node * spread)
+                score += share * scores
+                weight += share * weights
+            found[:, cells] = weight, weight * centre + score
+    return found

@@ -11,6 +11,7 @@ from surveymiss._core.errors import DataError, counted
 from surveymiss._core.formulas import Terms, variables_of
 from surveymiss._core.types import FloatArray, IntArray, MissingRule
 from surveymiss._models.random_effects.design import MixedDesign, parents
+from surveymiss.survey._integration.checks import check_population
 from surveymiss.survey._integration.multilevel import checks
 from surveymiss.survey._integration.multilevel.formula import MixedFormula
 from surveymiss.survey._integration.multilevel.reduction import distinct_rows, tally
@@ -68,6 +69,7 @@ def read_cells(formula: MixedFormula, reference: Reference, source: Source, miss
         raise DataError("A multilevel model needs its intercept. Remove the 0 or the -1 from the formula.")
     weights = np.abs(reference.weights[used.positions])
     checks.check_covariates(terms, sample, used.frame, weights / weights.sum(), reference.what)
+    check_population(reference, used.positions, int(counts.counts.sum()), has_propensity=False)
     both = pd.DataFrame({name: _stacked(sample[name], used.frame[name]) for name in covariates})
     cells, rows = distinct_rows(both, covariates)
     frame, (of_sample, of_reference) = both.take(rows).reset_index(drop=True), np.split(cells.codes, [len(sample)])

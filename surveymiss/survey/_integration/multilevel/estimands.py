@@ -8,6 +8,7 @@ import numpy as np
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.formulas import declared_categorical
+from surveymiss._core.precision import at_stored_precision
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
 from surveymiss.survey._integration.multilevel.categorical import CategoricalModel
@@ -78,7 +79,8 @@ class Fitted:
 
     def cdf(self, at: FloatArray, by: Sequence[str], level: float) -> Estimate:
         model, groups = self._continuous(), self._split(by, len(at), level)
-        draws = poststratify(self.cells, groups, model.cdf(lambda _: at, len(at)), self.draws, self._rng)
+        stored = at_stored_precision(at, model.y)
+        draws = poststratify(self.cells, groups, model.cdf(lambda _: stored, len(at)), self.draws, self._rng)
         notes = self._tail_notes(np.tile(at, len(groups.groups)))
         return self._estimate(
             "CDF", groups, draws, level, kind="share", label="share at or below", points={"at": at}, notes=notes

@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from surveymiss._core.errors import DataError
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._models.random_effects.design import MixedDesign
 from surveymiss._models.random_effects.fit import MixedFit, Posterior, fit_mixed
 from surveymiss.survey._integration.multilevel.cells import Cells
 
 _MOST_ROUNDS = 30
+_FEWEST_DF = 10
 # No cell's variance is taken to be less than this share of the outcome's.
 _LEAST_VARIANCE = 1e-8
 
@@ -65,7 +67,17 @@ class Regressions:
         for _ in range(_MOST_ROUNDS):
             location, used = self.location(variance, location), variance
             squares, df = self.squares(location, variance)
-            variance = np.full(len(variance), max(squares.sum() / df.sum(), _LEAST_VARIANCE))
+            variance = np.full(len(variance), squares.sum() / df.sum())
+            if df.sum() < _FEWEST_DF:
+                raise DataError(
+                    f"The formula leaves fewer than {_FEWEST_DF} degrees of freedom for the variation between units. "
+                    "Use more rows or fewer terms, and no random effect that has a level for nearly every row."
+                )
+            if variance[0] < _LEAST_VARIANCE:
+                raise DataError(
+                    f"The formula leaves no variation in {self._cells.formula.outcome!r}. The outcome must be measured "
+                    "on each unit, and not follow from its area or its covariates."
+                )
             if abs(np.log(variance[0] / used[0])) < 2e-3:
                 break
         assert location is not None
