@@ -1,7 +1,7 @@
 """Bias and coverage after ChainedEquations, beside R's mice and smcfcs on the same samples.
 
-Ours makes 10 imputations of 10 cycles. The peers make 5, with their own default cycles, and as they are slow they get
-only the first samples: see PEER_REPETITIONS.
+Each makes 5 imputations, with its own default cycles. The peers are slow, so they get only the first samples, as many
+as the environment variable PEER_REPETITIONS says.
 """
 
 import os
@@ -14,10 +14,10 @@ from scipy import special
 from benchmarks import chained_data
 from benchmarks.chained_data import from_r
 from benchmarks.common import launch, reference, run_parts, show
-from surveymiss import datasets, missing
+from surveymiss import datasets, missing, survey
 
-IMPUTATIONS = 10
-PEER_REPETITIONS = int(os.environ.get("PEER_REPETITIONS", "100"))
+IMPUTATIONS = 5
+PEER_REPETITIONS = int(os.environ.get("PEER_REPETITIONS", "40"))
 _COX = {"time": "time", "event": "died"}
 
 
@@ -28,7 +28,7 @@ def ours(frame, rng, **model):
 def peer(package: str, **model):
     import rbridge
 
-    return rbridge.imputer(package, imputations=5, **model)
+    return rbridge.imputer(package, imputations=IMPUTATIONS, **model)
 
 
 def least_squares(y, *predictors):
@@ -134,10 +134,50 @@ def held_out(repetitions: int, jobs: int) -> None:
     _amputed("flchain", serum, repetitions, jobs, mean="kappa", share=("death", 1), slope=("lambda", "age"))
 
 
+def clustered(repetitions: int, jobs: int) -> None:
+    """40 school districts, the larger the likelier, and 10 schools in each."""
+    population = datasets.api()[["api00", "meals", "ell", "awards", "dnum"]].dropna()
+    members = list(population.groupby("dnum").indices.values())
+    sizes = np.array([len(rows) for rows in members])
+    chances = sizes**0.7 / (sizes**0.7).sum()
+    values = population.drop(columns="dnum")
+
+    def draw(n, rng):
+        districts = rng.choice(len(sizes), n // 10, p=chances)
+        sample = values.iloc[np.concatenate([rng.choice(members[each], 10) for each in districts])]
+        weights = np.repeat((sizes / chances)[districts], 10)
+        return sample.assign(w=weights, psu=np.arange(n) // 10).reset_index(drop=True)
+
+    def analysis(frame):
+        w = (frame.w / frame.w.sum()).to_numpy()
+        y, x, won = frame.api00.to_numpy(float), frame.meals.to_numpy(float), (frame.awards == "Yes").to_numpy(float)
+        dy, dx = y - w @ y, x - w @ x
+        slope = w @ (dx * dy) / (w @ dx**2)
+        influence = [dy, won - w @ won, dx * (dy - slope * dx) / (w @ dx**2)]
+        totals = np.array([np.bincount(frame.psu, w * own) for own in influence])
+        estimates, psus = pd.Series([w @ y, w @ won, slope], ["mean", "share", "slope"]), totals.shape[1]
+        return estimates, psus * totals.var(axis=1, ddof=1), psus - 1
+
+    def with_design(frame, rng):
+        return ours(survey.Design(frame, weights="w", clusters="psu"), rng)
+
+    def flat(imputer, frame, rng):
+        return [own.assign(w=frame.w, psu=frame.psu) for own in imputer(frame[list(values)], rng)]
+
+    truth = analysis(values.assign(w=1.0, psu=np.arange(len(values))))[0].tolist()
+    delete = partial(missing.ampute, columns=["api00", "meals", "awards"], share=0.3, mechanism="mar", given="ell")
+    methods = {"ours": with_design, "no gaps": "full_data"}
+    peers = {"mice": partial(flat, peer("mice"))} if PEER_REPETITIONS else {}
+    study = {"n": 400, "delete": delete, "analysis": analysis, "truth": truth}
+    compare("A clustered survey", draw, repetitions, jobs, methods, peers, **study)
+
+
 def _with_smcfcs(title: str, population, repetitions: int, jobs: int, model: dict, **study) -> None:
-    methods = {"ours": partial(ours, **model), "ours without analysis=": ours, "no gaps": "full_data"}
+    methods = {"ours": partial(ours, **model), "no gaps": "full_data"}
     hazard = {name: model[name] for name in _COX if name in model}
-    peers = {"smcfcs": peer("smcfcs", **model), "mice": peer("mice", **hazard)} if PEER_REPETITIONS else {}
+    peers = {"no analysis=": ours}
+    if PEER_REPETITIONS:
+        peers |= {"smcfcs": peer("smcfcs", **model), "mice": peer("mice", **hazard)}
     compare(title, population, repetitions, jobs, methods, peers, **study)
 
 
@@ -177,7 +217,7 @@ def interaction(repetitions: int, jobs: int) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, 300, [questionnaire, schools, amputed, held_out, cox, square, interaction])
+    run_parts(__doc__, 300, [questionnaire, schools, amputed, clustered, held_out, cox, square, interaction])
 
 
 if __name__ == "__main__":
