@@ -1,7 +1,7 @@
 """One sample's step curves, as tables with limits."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class Curves:
         return kind(self.fitted if weights is self.fitted.weights else ProductLimit(self.events, weights), times)
 
     def _for_each_group(self, times: FloatArray) -> FloatArray:
-        stored = at_stored_precision(times, self.study.records.time)
+        stored = at_stored_precision(times, np.append(self.events.sets.times, self.events.ends))
         return np.broadcast_to(stored, (len(self.breaks), times.shape[-1]))
 
     def survival(
@@ -85,10 +85,10 @@ class Curves:
         is_whole = draft.estimate == ends
         # Replicates of a constant differ by rounding.
         draft.deny_interval((draft.se <= 1e-12 * ends) & ~is_whole, "All the events come at once: no interval.")
-        lower, upper = IDENTITY.within(0, np.inf).limits(draft, level)
+        lower, upper = IDENTITY.within(0, ends).limits(draft, level)
         lower = self._before_any_event(draft, is_whole & (ends > 0), times, level, lower, most=ends)
-        limits, what = (lower, np.minimum(upper, ends)), "Kaplan–Meier restricted mean"
-        return self._table(draft, limits, level, what, "restricted mean", {"horizon": horizons})
+        what = "Kaplan–Meier restricted mean"
+        return self._table(draft, (lower, upper), level, what, "restricted mean", {"horizon": horizons})
 
     def incidence(self, times: FloatArray, causes: tuple[Any, ...], level: float) -> Estimate:
         codes = tuple(self.study.cohort.causes.index(cause) + 1 for cause in causes)
@@ -137,17 +137,10 @@ class Curves:
 
     def _events_by(self, times: FloatArray, status: int) -> IntArray:
         """The unweighted number of events that are known to have come by each time."""
-        pairs = zip(self._known_events, times, strict=True)
-        return np.array([np.searchsorted(time[codes == status], own, side="right") for (time, codes), own in pairs])
-
-    @cached_property
-    def _known_events(self) -> list[tuple[FloatArray, IntArray]]:
-        found = []
-        for part in self.study.cohort.parts:
-            is_seen = part.timed if part.entry is None else part.time > part.entry
-            rows = np.flatnonzero(is_seen & (part.codes > CENSORED))
-            found.append((part.time[rows], part.codes[rows]))
-        return found
+        sets, records = self.events.sets, self.study.records
+        is_known = (records.is_observed & (records.status == status))[sets.events]
+        counts = sets.accumulate(sets.event_sums(is_known.astype(float)))
+        return np.asarray(np.append(counts, 0)[self.events.steps(times)], dtype=np.intp)
 
     def _table(
         self, draft: Draft, limits: Limits, level: float, what: str, label: str, points: dict[str, Any]

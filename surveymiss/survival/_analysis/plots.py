@@ -148,4 +148,4 @@ def plot_forest(ax: "Axes | None", coefficients: Estimate) -> "Axes":
     for line, figures in enumerate(zip(ratio, lower, upper, strict=True)):
         text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*figures)
         ax.annotate(text, (1.02, line), xycoords=("axes fraction", "data"), va="center", fontsize="small")
-    return label_axes(ax, "hazard ratio", "", coefficients._title)
+    return label_axes(ax, "hazard ratio", ", ".join(coefficients.keys), coefficients._title)

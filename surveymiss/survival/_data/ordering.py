@@ -10,6 +10,7 @@ from surveymiss.survival._data.lifetimes import Lifetimes
 
 # As in R's survfit, times this close, relative to their mean, differ only by rounding.
 TIE_TOLERANCE = math.sqrt(np.finfo(float).eps)
+_RADIX_KEYS = 2**16
 
 
 def ranked(exits: FloatArray, entries: FloatArray | None) -> tuple[FloatArray, FloatArray | None, IntArray]:
@@ -39,30 +40,35 @@ def tied(exits: FloatArray, entries: FloatArray | None) -> tuple[FloatArray, Flo
     return exits, entries, _stable_order(ranks)
 
 
-def in_order(whole: Lifetimes, ranks: IntArray, *, fully: bool) -> IntArray:
+def in_order(whole: Lifetimes, ranks: IntArray, *, fully: bool) -> Lifetimes:
     """The rows by time and indicator, and then by position.
 
     Random draws must not depend on the order of the frame. So `fully` breaks ties by every other value first.
     """
     key = 3 * ranks
     key += (whole.died == 1).view(np.int8) + 2 * np.isnan(whole.died).view(np.int8)
-    order = _stable_order(key)
-    if not fully:
-        return order
-    others: list[FloatArray | IntArray] = [whole.weights] if np.ptp(whole.weights) else []
-    others += [values for values in (whole.entry, whole.status) if values is not None]
+    order, has_one_weight = _stable_order(key), not np.ptp(whole.weights)
+    others = [values for values in (whole.entry, whole.status) if values is not None]
+    others = others if has_one_weight else [whole.weights, *others]
     others += [] if whole.covariates is None else list(whole.covariates.T)
-    if others:
+    if others and fully:
         is_new = np.diff(key[order], prepend=-1, append=-1) != 0
         shared = np.flatnonzero(~(is_new[:-1] & is_new[1:]))
         rows = order[shared]
         order[shared] = rows[np.lexsort((*(values[rows] for values in reversed(others)), key[rows]))]
-    return order
+    if others or key.max() >= _RADIX_KEYS:
+        return whole.among(order)
+    # A key stands for its time and indicator, and repeating those is far faster than fetching each row's.
+    counts = np.bincount(key)
+    examples = order.take(np.cumsum(counts) - 1)
+    return Lifetimes(
+        order, np.repeat(whole.time[examples], counts), np.repeat(whole.died[examples], counts), whole.weights
+    )
 
 
 def _stable_order(key: IntArray) -> IntArray:
     """NumPy sorts 16-bit keys by radix. Wider ones sort fastest with the position packed into them."""
-    if key.max(initial=0) < 2**16:
+    if key.max(initial=0) < _RADIX_KEYS:
         return np.argsort(key.astype(np.uint16), kind="stable")
     bits = len(key).bit_length()
     return np.sort(key << bits | np.arange(len(key))) & (1 << bits) - 1

@@ -53,17 +53,15 @@ def read_lifetimes(
 
     grouping = group_rows(table, as_names(groups, "groups"), among=used)
     whole = Lifetimes(np.arange(len(table)), exits, died, sample.weights, "", entries, covariates, status.codes)
-    order = in_order(whole, ranks, fully=for_draws)
-    if grouping.count == 1 and used.all():
-        members = [order]
+    ordered = in_order(whole, ranks, fully=for_draws)
+    if not grouping.keys and used.all():
+        parts = [ordered]
     else:
-        members = [order[places] for places in replace(grouping, codes=grouping.codes[order]).rows()]
-    parts = tuple(
-        replace(whole.among(rows), where=f" where {grouping.label(index)}" if grouping.keys else "")
-        for index, rows in enumerate(members)
-    )
+        parts = [ordered.among(places) for places in replace(grouping, codes=grouping.codes[ordered.rows]).rows()]
+    if grouping.keys:
+        parts = [replace(part, where=f" where {grouping.label(index)}") for index, part in enumerate(parts)]
     sample = sample.with_gaps(np.isnan(times) | np.isnan(died))
-    read = times, died, grouping, parts, raw_entries, start, tuple(remarks), status.causes
+    read = times, died, grouping, tuple(parts), raw_entries, start, tuple(remarks), status.causes
     return Cohort(sample, time, event, is_duration, *read)
 
 

@@ -151,6 +151,11 @@ class Records:
         """Each record's row of the frame."""
         return _joined([group.of(group.part.rows) for group in self._groups])
 
+    @cached_property
+    def is_observed(self) -> BoolArray:
+        """Mark the records whose status was seen, and is not one of several possibilities."""
+        return _joined([group.of(group.part.codes) >= CENSORED for group in self._groups])
+
     def weighting(self, weights: FloatArray | None = None) -> Weighting:
         """From a weight for each row of the frame; by default the sample's. Influences are for those rows too."""
         groups = self._groups
