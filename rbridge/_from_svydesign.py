@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rbridge._calibrations import distance_of
 from rbridge._designs import AnyDesign
 from rbridge._frames import from_r
 from rbridge._session import call, fields, numbers, session
 from surveymiss import DataError, survey
 from surveymiss._core.errors import quiet
 from surveymiss._core.types import FloatArray
+from surveymiss._inference.pooling import pooled
 
 
 def from_svydesign(obj: Any) -> AnyDesign:
@@ -22,6 +24,13 @@ def from_svydesign(obj: Any) -> AnyDesign:
     ``survey.lonely.psu`` and ``survey.ultimate.cluster`` carry over, and so do a replicate design's degrees of
     freedom. ``survey.adjust.domain.lonely`` is refused where it would change a variance.
 
+    Poststratification, raking and calibration come back as such, with any distance and bounds. A design of mitools'
+    imputations becomes a design of imputed data, whose estimators pool.
+
+    See Also
+    --------
+    to_svydesign : The other way.
+
     Examples
     --------
     >>> import rbridge
@@ -31,6 +40,8 @@ def from_svydesign(obj: Any) -> AnyDesign:
     array([9.409])
     """
     with session("survey"):
+        if len(designs := call("designs", "imputed_designs", design=obj)):
+            return pooled([from_svydesign(each) for each in designs])
         parts = fields(call("designs", "describe_design", design=obj))
         data, weights = from_r(parts["variables"], library="pandas"), numbers(parts["weights"])
         size = numbers(parts["population_size"])[0] if "population_size" in parts else None
@@ -67,7 +78,11 @@ def _replicate_design(data: pd.DataFrame, parts: dict[str, Any], size: float | N
     )
     with quiet():
         design, df = declare(), numbers(parts["df"])[0]
-        return design if design.degrees_of_freedom == df else declare(degrees_of_freedom=df)
+        return (
+            design
+            if design.degrees_of_freedom == df and not parts["is_df_stated"][0]
+            else declare(degrees_of_freedom=df)
+        )
 
 
 def _joint_design(data: pd.DataFrame, parts: dict[str, Any], size: float | None) -> survey.Design:
@@ -133,7 +148,10 @@ def _adjustment_columns(steps: list[dict[str, Any]], weights: FloatArray) -> dic
             # R keeps √w·X, and the new weights over √w.
             root = np.sqrt(weights)
             step["matrix"] = numbers(step["weighted"]) / np.where(root > 0, root, np.inf)[:, None]
-            step["after"] = weights = numbers(step["root"]) * root
+            step["after"] = numbers(step["root"]) * root
+            used = weights > 0
+            step["options"] = distance_of(step["matrix"][used], step["after"][used] / weights[used])
+            weights = step["after"]
         else:
             step["matrix"] = numbers(step["cells"])
             step["after"] = weights = numbers(step["weights"])
@@ -144,7 +162,8 @@ def _adjustment_columns(steps: list[dict[str, Any]], weights: FloatArray) -> dic
 def _adjust(design: survey.Design, step: dict[str, Any], index: int) -> survey.Design:
     names, after = [f".step{index}_{k}" for k in range(step["matrix"].shape[1])], step["after"]
     if step["kind"][0] == "calibrate":
-        return design.calibrate("~ 0 + " + " + ".join(f"`{name}`" for name in names), after @ step["matrix"])
+        formula = "~ 0 + " + " + ".join(f"`{name}`" for name in names)
+        return design.calibrate(formula, after @ step["matrix"], **step["options"])
     # The margins that R reached, so that its weights come back even if it stopped raking early.
     margins = {name: pd.Series(after).groupby(cells).sum() for name, cells in zip(names, step["matrix"].T, strict=True)}
     return design.rake(dict(margins.items())) if step["kind"][0] == "rake" else design.poststratify(*margins.popitem())

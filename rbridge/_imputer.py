@@ -22,7 +22,7 @@ Package = Literal["mice", "smcfcs"]
 
 _MODELS = {"linear": "lm", "logistic": "logistic", "poisson": "poisson"}
 # These methods of mice leave out the error of the model, or the spread around it.
-_IMPROPER = {"mean", "norm.predict", "norm.nob"}
+IMPROPER = {"mean", "norm.predict", "norm.nob"}
 # R's own names for these would let its settings contradict ours, or need R's names of the columns.
 _OUR_NAMES = {
     "m": "imputations=",
@@ -75,7 +75,9 @@ class RImputer:
                 )
             for copy, own in zip(completed, values.T, strict=True):
                 copy[name] = _filled(table, name, own, name in outcomes)
-        return Imputations(table, completed, method=repr(self), proper=not _IMPROPER.intersection(methods))
+        return Imputations(
+            table, completed, method=repr(self), proper=not IMPROPER.intersection(methods), predictors=names
+        )
 
     def _method_of(self, name: str) -> str:
         return (self.method.get(name) if isinstance(self.method, Mapping) else self.method) or "default"

@@ -9,9 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rbridge import _formulas
-from rbridge._designs import aliased, build
-from rbridge._session import call, numbers, session
-from rbridge._subpopulations import known_population
+from rbridge._conventions import RS_OWN
+from rbridge._designs import build, known_population
+from rbridge._frames import to_r
+from rbridge._replay import Replayable, replayable
+from rbridge._results import EstimateTwin, Layout
+from rbridge._script import Script
+from rbridge._session import session
 from surveymiss import DataError, Estimate, survey
 from surveymiss._core.formulas import level_codes, split_formula, variables_of
 from surveymiss._core.frames import Table, is_instance
@@ -21,9 +25,10 @@ from surveymiss._core.types import BoolArray, IntArray, Names
 
 # Beyond this we learn the balancing basis from a subsample, which R cannot draw again.
 _MOST_BALANCED = 50_000
+_FILES = ("models", "own_residuals", "balancing", "estimators")
 
 
-class IntegrationMirror:
+class IntegrationMirror(Replayable):
     """The methods of an integrated fit, with the same arguments. R fits the models and finds the variances."""
 
     def __init__(self, recipe: dict[str, Any]) -> None:
@@ -31,6 +36,8 @@ class IntegrationMirror:
             raise DataError("R cannot repeat a Python object's fit. Mirror a fit with a named model.")
         self._method, self._levels, scale = recipe["method"], recipe["levels"], recipe["scale"]
         sample, design = recipe["sample"], recipe["design"]
+        if isinstance(sample, survey.Design | survey.ReplicateDesign) or recipe["missing"] in ("level", "impute"):
+            raise DataError("R's twin takes the sample as a frame, with no gaps kept. Mirror a fit to such a frame.")
         sample = Table(sample.compute() if is_instance(sample, "dask.dataframe", "DataFrame") else sample)
         outcome, covariates = split_formula(recipe["formula"])
         assert outcome is not None
@@ -44,7 +51,10 @@ class IntegrationMirror:
         shared = [name for text in filter(None, texts.values()) for name in variables_of(text)]
         shared = list(dict.fromkeys(shared + [scale] * is_column))
         columns = list(dict.fromkeys([*shared, *variables_of(outcome)]))
-        self._outcome, self._sample = outcome, sample.take(np.flatnonzero(_complete(sample, columns)))
+        kept = _complete(sample, columns)
+        for name, levels in recipe["unknown_levels"].items():
+            kept &= ~sample.column(name).isin(levels).to_numpy()
+        self._outcome, self._sample = outcome, sample.take(np.flatnonzero(kept))
         if self._method == "balanced" and len(self._sample) > _MOST_BALANCED:
             raise DataError(f"R's twin balances at most {_MOST_BALANCED:,} rows. Mirror a fit to part of the sample.")
         reference = design.recipe if is_population else {"data": design.data, "counts": design.weights()}
@@ -60,9 +70,7 @@ class IntegrationMirror:
                 known = table.numbers(scale) if is_column else np.ones(len(table))
                 return robjects.baseenv["cbind"](aliased(table, names), **{".scale": robjects.FloatVector(known)})
 
-            self._in_r = call(
-                "integration",
-                "fit_integration",
+            given = dict(
                 design=None if is_population else build(design),
                 counts=reference["counts"],
                 is_joint=reference.get("is_joint", True),
@@ -78,10 +86,16 @@ class IntegrationMirror:
                     "amounts": [*amounts.values(), 0.0],
                 },
                 model=recipe["model"],
+                fpc=recipe["fpc"],
+                fraction=recipe["fraction"],
                 calibrated=recipe["propensity"] == "calibration",
                 balanced=is_category if self._method == "balanced" else None,
                 **{key: text and f"~ {_formulas.right_side(text, columns)}" for key, text in texts.items()},
             )
+        self._script = script = Script(None, RS_OWN)
+        script.use("../common", *(f"../integration/{name}" for name in _FILES))
+        script.formulas.append(f"the {self._method} estimator and its variance, from lm, glm and svytotal")
+        script.run(f"fit <- do.call(fit_integration, {script.give('arguments', given)})")
 
     def _codes(self) -> IntArray:
         name = variables_of(self._outcome)[0]
@@ -117,6 +131,7 @@ class IntegrationMirror:
         points = as_probabilities(probabilities)
         return self._estimate("quantile", {"probability": points}, points, False, **options)
 
+    @replayable
     def _estimate(
         self,
         statistic: str,
@@ -134,34 +149,27 @@ class IntegrationMirror:
         check_level(level)
         names = as_names(by, "by")
         groups, in_survey, in_sample = self._groups(names)
-        with session("survey"):
-            found = call(
-                "integration",
-                "estimate",
-                fit=self._in_r,
-                method=self._method,
-                statistic=statistic,
-                points=points,
-                survey_group=in_survey,
-                sample_group=in_sample,
-                groups=groups.count,
-                size=None if names or statistic == "quantile" else self._size,
-                count_model=variance != "fixed_model",
-                df=math.inf if df is None and variance == "fixed_model" else df,
-                level=level,
-                logit=logit,
-            )
-            estimate, se, lower, upper, degrees = numbers(found).T
-        method = f"{statistic.capitalize()} of {self._outcome} ({self._method}), by R"
-        return Estimate(
-            method=method,
-            keys=groups.crossed(keys),
-            estimate=estimate,
-            se=se,
-            lower=lower,
-            upper=upper,
-            df=degrees,
-            level=level,
+        request = {
+            "method": self._method,
+            "statistic": statistic,
+            "points": points,
+            "survey_group": in_survey,
+            "sample_group": in_sample,
+            "groups": groups.count,
+            "size": None if names or statistic == "quantile" else self._size,
+            "count_model": variance != "fixed_model",
+            "df": math.inf if df is None and variance == "fixed_model" else df,
+            "level": level,
+            "logit": logit,
+        }
+        script = self._script.fork()
+        script.run(
+            f"result <- data.frame(do.call(estimate, c(list(fit), {script.give('request', request)})))",
+            'names(result) <- c("estimate", "se", "lower", "upper", "df")',
+        )
+        layout = Layout(groups.crossed(keys), np.arange(groups.count * np.size(points)))
+        return EstimateTwin(
+            script, f"{statistic.capitalize()} of {self._outcome} ({self._method})", layout, level=level
         )
 
     def _groups(self, names: Sequence[str]) -> tuple[Groups, IntArray, IntArray]:
@@ -193,3 +201,13 @@ def _positions(keys: pd.DataFrame, groups: Groups) -> IntArray:
 
 def _complete(table: Table, names: Any) -> BoolArray:
     return np.asarray(~np.logical_or.reduce([np.zeros(len(table), dtype=bool), *map(table.is_missing, names)]))
+
+
+def aliased(table: Table, columns: Sequence[str]) -> Any:
+    """The columns as v1, v2, ... Text becomes a factor in our order, which R's locale might not give."""
+    frame: dict[str, Any] = {".row": np.arange(len(table))}
+    for index, name in enumerate(columns, 1):
+        is_label = table.kind(name) in ("text", "category")
+        column = table.column(name)
+        frame[f"v{index}"] = column.astype("category").cat.as_unordered() if is_label else table.numbers(name)
+    return to_r(frame)

@@ -1,24 +1,28 @@
-"""A lifetime fit's Kaplan–Meier curve and its summaries, computed in R."""
+"""A hazard's or a density's Kaplan–Meier curve and its summaries, computed in R."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbridge._session import call, numbers, session
+from rbridge import _code
+from rbridge._conventions import RS_OWN
+from rbridge._replay import Replayable, replayable
+from rbridge._results import EstimateTwin, Layout
+from rbridge._script import Script
 from surveymiss import DataError, Estimate
 from surveymiss._core.options import as_points, as_probabilities, check_level
 from surveymiss._core.types import FloatArray
 
 
-class SurvivalMirror:
+class SurvivalMirror(Replayable):
     """R finds the availabilities, and survfit the curve with its SE and log-log limits."""
 
     def __init__(self, recipe: dict[str, Any]) -> None:
         if any((np.isnan(part["died"]) & ~np.isnan(part["time"])).any() for part in recipe["lifetimes"]):
             raise DataError("R's survfit cannot use a time whose event indicator is missing.")
         if recipe["is_pooled"]:
-            raise DataError("R's survfit does not pool imputations. Mirror the fit to one completed frame.")
+            raise DataError("Mirror survival.kaplan_meier of the imputations, or this fit to one completed frame.")
         self._recipe = recipe
 
     def kaplan_meier(self, t: ArrayLike, *, level: float = 0.95) -> Estimate:
@@ -40,27 +44,23 @@ class SurvivalMirror:
     def _times(self, values: ArrayLike, argument: str) -> FloatArray:
         return as_points(self._recipe["as_times"](values, argument), argument)
 
+    @replayable
     def _table(self, function: str, label: str, key: str, points: FloatArray, level: float) -> Estimate:
         check_level(level)
-        recipe = self._recipe
+        recipe, script = self._recipe, Script(None, RS_OWN, ["survival"])
+        groups = {f"group{k + 1}": recipe["lifetimes"][k] for k in np.flatnonzero(recipe["has_curve"])}
+        script.use("lifetimes")
+        if any(np.isnan(part["time"]).any() for part in groups.values()):
+            script.formulas.append("the weights of the rows that have a time")
+        if function == "restricted_means" and (script.formulas or recipe["is_survey"]):
+            script.formulas.append("a weighted restricted mean's SE, from survfit's influence values")
         options = {"by_event": recipe["missingness"] == "mar", "start": recipe["start"], "at": points, "level": level}
-        found = np.full((len(recipe["lifetimes"]), len(points), 4), np.nan)
-        with session("survival"):
-            for group in np.flatnonzero(recipe["has_curve"]):
-                found[group] = numbers(call("survival", function, **recipe["lifetimes"][group], **options))
-        remarks = []
-        if recipe["is_survey"]:
-            found[..., 1:] = np.nan
-            remarks = ["survfit knows the survey's weights but not its design, so only the estimates are given."]
-        estimate, se, lower, upper = found.reshape(-1, 4).T
-        return Estimate(
-            method=f"Kaplan–Meier {label}, by R's survfit",
-            keys=recipe["groups"].crossed({key: points}),
-            estimate=estimate,
-            se=se,
-            lower=lower,
-            upper=upper,
-            level=level,
-            remarks=remarks,
-            label=label,
+        one = f"function(rows) do.call({function}, c(rows, {script.give('settings', options)}))"
+        script.run(
+            f"result <- data.frame(do.call(rbind, {_code.call('lapply', script.give('groups', groups), one)}), Inf)",
+            'names(result) <- c("estimate", "se", "lower", "upper", "df")',
         )
+        if recipe["is_survey"]:
+            script.keep_only_estimates("survfit knows the survey's weights but not its design")
+        layout = Layout.of_some(recipe["groups"].crossed({key: points}), np.repeat(recipe["has_curve"], len(points)))
+        return EstimateTwin(script, f"Kaplan–Meier {label}", layout, level=level, label=label)

@@ -14,17 +14,3 @@ set_lonely_rule <- function(design) {
     contrasts = c("contr.treatment", "contr.poly")
   )
 }
-
-# The subpopulation `g`, made as svyby makes it, or NULL if it has no weight. `group` is 0 for a row in none.
-part_of <- function(design, group, g) {
-  inside <- group[design$variables$.row] == g
-  if (sum(stats::weights(design, "sampling")[inside]) <= 0) return(NULL)
-  if (all(inside)) design else rows_of(design, inside)
-}
-
-# survey 4.1 forgets stated degrees of freedom in a subset.
-df_of <- function(design, part, df) {
-  if (!identical(df, "design")) df else if (is.null(attr(design, "stated_df"))) survey::degf(part) else attr(design, "stated_df")
-}
-
-is_replicated <- function(design) inherits(design, "svyrep.design")

@@ -80,6 +80,23 @@ def test_a_wrong_propensity_for_much_of_the_population():
     assert_agrees(survey.integrate("y ~ x", design, sample, method="doubly_robust"), ["mean"])
 
 
+@pytest.mark.filterwarnings("ignore:Column 'stype' has the level:surveymiss.DataWarning")
+@pytest.mark.parametrize(
+    "options", [{}, {"scale": "api99"}, {"method": "plugin"}, {"method": "balanced"}, {"method": "ipw", "fpc": False}]
+)
+def test_a_register_of_most_of_the_population(options):
+    register = SCHOOLS[SCHOOLS["snum"] % 5 > 0]
+    if options.get("method") == "balanced":
+        register = register.assign(stype=register["stype"].astype(str).mask(register["snum"] % 50 == 1, "Refused"))
+    fit = survey.integrate(FORMULA, survey.Population(SCHOOLS), register, **options)
+    assert_agrees(fit, ["mean"], by="awards")
+
+
+def test_the_mean_of_a_rare_indicator():
+    rare = SAMPLE.assign(top=SAMPLE["api00"] > 900)
+    assert_agrees(survey.integrate("top ~ meals + stype", STRATIFIED, rare, method="balanced"), ["mean"], by="stype")
+
+
 def test_fixed_model_variance():
     assert_agrees(survey.integrate(FORMULA, STRATIFIED, SAMPLE), variance="fixed_model", level=0.9)
 

@@ -58,7 +58,7 @@ splines_and_products <- function(is_category, sample, survey, shares) {
     }
     if (length(own$variance) %in% 1:150) coarse <- c(coarse, list(own))
   }
-  c(splines, products(coarse))
+  list(splines = splines, products = products(coarse))
 }
 
 # The inverse of the columns' weighted covariance plus the penalty. Their scales differ too much for a plain solve.
@@ -95,12 +95,15 @@ fit_balancing <- function(fit, formula, covariates, sample, survey, offset, has_
   penalty <- 1e-10 * ifelse(spread > 0, spread, 1)
   score <- NULL
   if (fit$is_joint) {
-    features <- splines_and_products(unlist(covariates), sample, survey, shares)
+    parts <- splines_and_products(unlist(covariates), sample, survey, shares)
+    features <- c(parts$splines, parts$products)
     variances <- unlist(lapply(features, `[[`, "variance"))
     chance <- 1 / n + if (is.null(fit$design)) 0 else sum(d^2) / sum(d)^2
     strength <- (3 + 200 * length(variances) / n) * chance
     for (own in features) basis <- Map(cbind, basis, own[names(basis)])
-    penalty <- c(penalty, strength * variances)
+    count <- length(unlist(lapply(parts$products, `[[`, "variance")))
+    strengths <- c(rep(strength, length(variances) - count), rep(max(strength, (12 * count / n)^4), count))
+    penalty <- c(penalty, strengths * variances)
     if (has_score) {
       ranks <- (rank(fit$y) - 0.5) / n - 0.5
       slopes <- penalised_inverse(basis$sample, rep(1 / n, n), penalty) %*% colMeans(basis$sample * ranks)
@@ -120,13 +123,20 @@ fit_balancing <- function(fit, formula, covariates, sample, survey, offset, has_
   )
 }
 
+is_indicator <- function(y) setequal(y, 0:1)
+
+# The finite population correction of rows with these weights, where the sample is a large `fraction` of the population.
+correction <- function(fit, weights) {
+  if (fit$fraction == 0) 1 else pmax(1 - 1 / pmax(weights, 1), (1 - fit$fraction) / 2)
+}
+
 # What is added to the variance of a share that few rows inform, or whose tail the sample does not reach.
 allowance <- function(fit, in_survey, statistic, share, size) {
   if (size < 10) return(NA)
-  if (statistic %in% c("mean", "total")) return(0)
+  if (statistic == "total" || (statistic == "mean" && !is_indicator(fit$y))) return(0)
   score <- fit$balancing$score
   unreached <- 0
-  if (!is.null(score) && statistic != "proportion") {
+  if (!is.null(score) && !statistic %in% c("mean", "proportion")) {
     ends <- range(score$sample) + c(-1, 1) * 1e-9 * diff(range(score$sample))
     beyond <- if (share < 0.5) score$survey < ends[1] else score$survey > ends[2]
     unreached <- stats::weighted.mean(beyond, fit$d * (in_survey | !any(in_survey)))
@@ -151,6 +161,7 @@ balanced_estimator <- function(fit, in_survey, in_sample, statistic, marked) {
     }
     slopes <- own$inverse %*% colSums(own$sample * own$shares * deviations)
     influence <- own$shares * (deviations - drop(own$sample %*% slopes)) / (1 - own$leverage)
+    influence <- influence * sqrt(correction(fit, size * own$shares))
     totalled <- (drop(own$survey %*% slopes) + estimate * (statistic == "total")) / size
     from_survey <- survey_variance(fit, logical(length(totalled)), 0, totalled, NULL)
     extra <- allowance(fit, in_survey, statistic, estimate, 1 / sum(u^2))

@@ -34,7 +34,7 @@ invert <- function(cdf, p, low, high, tolerance) {
 # `design` is NULL for a population, which has `counts`. `codes` stand for a categorical outcome. `outside` marks the rows
 # that a subset left out.
 fit_integration <- function(design, counts, is_joint, sample, survey, used, outside, outcome, codes, tilt,
-                            formula, scale_formula, model, selection, calibrated, balanced) {
+                            formula, scale_formula, model, selection, calibrated, balanced, fpc, fraction) {
   y <- if (!is.null(codes)) codes else stats::model.frame(stats::as.formula(outcome, env = asNamespace("stats")), sample)[[1]]
   y <- as.double(y)
   offset <- tilt$slope * (y - mean(y)) + c(0, tilt$amounts)[match(y, tilt$values, 0) + 1]
@@ -43,6 +43,7 @@ fit_integration <- function(design, counts, is_joint, sample, survey, used, outs
   rows <- all_rows[kept]
   d <- if (is.null(design)) counts[kept] else stats::weights(design, "sampling")[kept]
   fit <- list(design = design, is_joint = is_joint, kept = kept, rows = rows, d = d, y = y)
+  fit <- c(fit, list(fpc = fpc, fraction = fraction, is_linear = identical(model, "linear")))
   others <- survey[outside, , drop = FALSE]
   survey <- survey[rows, , drop = FALSE]
   if (!is.null(formula)) {
@@ -123,7 +124,7 @@ estimator <- function(fit, method, in_survey, in_sample, size, is_total, marked,
       influence <- part$by_g + count_model * part$by_beta
       if (count_model && (method == "residual" || (method == "plugin" && is.na(t)))) {
         variances <- if (is.na(t)) mean((model$e - mean(model$e))^2) * model$survey$scale^2 else averaged * (1 - averaged)
-        unseen <- unmodelled_share(fit, in_survey) * sum(w * variances) * sum(w) / sum(fit$d[in_survey])
+        unseen <- unmodelled_share(fit, in_survey, is.na(t) && fit$fraction > 0) * sum(w * variances) * sum(w) / sum(fit$d[in_survey])
       }
     }
     if (method %in% c("naive", "ipw", "doubly_robust")) {
@@ -140,9 +141,12 @@ estimator <- function(fit, method, in_survey, in_sample, size, is_total, marked,
       if (method == "naive") influence <- influence * sqrt(length(y) / (length(y) - 1)) else {
         loading <- colSums(fit$propensity$slopes * own / weights)
         totalled <- drop(fit$propensity$terms$survey %*% loading)
-        influence <- (influence - drop(fit$propensity$terms$sample %*% loading)) * sqrt(1 - 1 / weights)
+        influence <- (influence - drop(fit$propensity$terms$sample %*% loading)) * sqrt(1 - fit$fpc / weights)
       }
-    } else influence <- influence - mean(influence)
+    } else {
+      influence <- influence - mean(influence)
+      if (is.na(t) && fit$fraction > 0) influence <- influence * sqrt(correction(fit, implied_weights(fit)))
+    }
     from_survey <- if (method == "naive") 0 else survey_variance(fit, in_survey & !is.null(model), averaged, totalled, varying_size)
     if (!is.null(model) && !is.na(t)) estimate <- cdf(t, tie)
     c(estimate, from_survey, from_survey + sum(influence^2) + unseen, 0, 0)
@@ -188,7 +192,7 @@ estimate <- function(fit, method, statistic, points, survey_group, sample_group,
       }
       limits <- found[1] + margin
       if (logit && min(found[1], 1 - found[1]) > 1e-11) limits <- stats::plogis(stats::qlogis(found[1]) + margin / (found[1] * (1 - found[1])))
-      c(found[1], se, if (!is.na(t)) pmin(pmax(limits, 0), 1) else limits, own_df)
+      c(found[1], se, if (!is.na(t) || (!is_total && is_indicator(fit$y))) pmin(pmax(limits, 0), 1) else limits, own_df)
     }))
   }
   do.call(rbind, rows)

@@ -14,23 +14,23 @@ columns_of_others <- function(formula, sample, others) {
   tryCatch(matrices(formula, sample, others)$survey, error = function(e) NULL)
 }
 
-# 1 - 2A, where A is the share of a group's indicator that the model's columns explain.
-unmodelled_share <- function(fit, in_survey) {
+# 1 - 2A, where A is the share of a group's indicator that the model's columns explain; 1 - A after a correction.
+unmodelled_share <- function(fit, in_survey, is_corrected) {
   counts_units <- if (is.null(fit$design)) min(fit$d) >= 1 || sum(fit$d) > 101 else mean(fit$d) > 1.02
   x <- rbind(fit$outcome$x$survey, fit$others)
   inside <- c(in_survey, logical(NROW(fit$others)))
   if (!counts_units || all(inside)) return(0)
   weights <- c(abs(fit$d), rep(mean(abs(fit$d)), NROW(fit$others)))
   predicted <- stats::lm.wfit(x, 1 * inside, weights)$fitted.values
-  max(1 - 2 * stats::weighted.mean(predicted[inside], weights[inside]), 0)
+  max(1 - (2 - is_corrected) * stats::weighted.mean(predicted[inside], weights[inside]), 0)
 }
 
-# Kim and Haziza's term for a total, where it is more than three of its standard errors.
+# Kim and Haziza's term for a total, where it is positive.
 unsampled_variance <- function(fit, errors) {
   d <- fit$d
   z <- fit$propensity$z
   weights <- fit$propensity$weights
-  if (!fit$is_joint || length(errors) < 0.01 * sum(d)) return(0)
+  if (!fit$fpc || !fit$is_joint || length(errors) < 0.01 * sum(d)) return(0)
   steps <- lapply(z, function(m) matrix(1, nrow(m)))
   for (j in seq_len(ncol(z$survey))) {
     cuts <- unique(weighted_quantile(z$survey[, j], abs(d), 1:9 / 10))
@@ -38,8 +38,12 @@ unsampled_variance <- function(fit, errors) {
   }
   slopes <- pseudo_inverse(crossprod(steps$sample)) %*% crossprod(steps$sample, errors^2)
   variances <- lapply(steps, function(m) drop(m %*% slopes))
-  gap <- sum(d * variances$survey) - sum(weights * variances$sample)
-  noise <- sum((weights^2 - weights) * variances$sample^2)
-  if (!is.null(fit$design)) noise <- noise + sum((d * (variances$survey - stats::weighted.mean(variances$survey, d)))^2)
-  if (gap > 3 * sqrt(abs(noise))) gap else 0
+  max(sum(d * variances$survey) - sum(weights * variances$sample), 0)
+}
+
+# Each row's weight in the regression estimate of a total.
+implied_weights <- function(fit) {
+  x <- fit$outcome$x
+  precision <- if (fit$is_linear) 1 / fit$outcome$sample$scale^2 else 1
+  drop(x$sample %*% pseudo_inverse(crossprod(x$sample * sqrt(precision))) %*% colSums(x$survey * fit$d)) * precision
 }

@@ -1,0 +1,32 @@
+# survfit's weighted curve at some times ("pstate"), or the area under it ("rmst"), with the design's variance.
+# svykm has no SE for this curve, so survey is given survfit's influence values, or refits it in each replicate.
+survey_curve <- function(design, response, times, type, by = NULL) {
+  y <- model.frame(response, design$variables, na.action = na.pass)[[1]]
+  w <- weights(design, "sampling")
+  cell <- if (is.null(by)) rep(1, length(w)) else interaction(model.frame(by, design$variables, na.action = na.pass))
+  groups <- lapply(sort(unique(cell[w != 0])), function(k) which(cell %in% k & w != 0 & !is.na(y)))
+  curve <- function(rows, w, ...) {
+    rows <- rows[w[rows] > 0]
+    survfit(y[rows] ~ 1, weights = w[rows], id = rows, ...)
+  }
+  # The curves' values are linear in their steps: `steps` has a row for the start, and one for each time of the fit.
+  read <- function(fit, steps) {
+    starts <- c(0, fit$time)
+    if (type == "pstate") return(steps[findInterval(times, fit$time) + 1, , drop = FALSE])
+    t(sapply(times, function(horizon) diff(pmin(c(starts, Inf), horizon)))) %*% steps
+  }
+  values <- function(fit) c(read(fit, if (is.null(fit$pstate)) cbind(c(1, fit$surv)) else rbind(0, fit$pstate[, -1, drop = FALSE])))
+  estimates <- function(w, data) c(do.call(rbind, lapply(groups, function(rows) values(curve(rows, w, se.fit = FALSE)))))
+  if (inherits(design, "svyrep.design")) return(withReplicates(design, estimates))
+  influence <- array(0, c(length(w), length(groups), length(estimates(w)) / length(groups)))
+  for (k in seq_along(groups)) {
+    fit <- curve(groups[[k]], w, influence = TRUE)
+    each <- if (is.null(fit$pstate)) list(fit$influence.surv) else asplit(fit$influence.pstate, 3)[-1]
+    # Some versions have a column for the start, where no row has any influence.
+    each <- lapply(each, function(m) rbind(0, t(m[, ncol(m) - length(fit$time) + seq_along(fit$time), drop = FALSE])))
+    own <- do.call(cbind, lapply(each, function(steps) t(read(fit, steps))))
+    # survfit's values are multiplied by the weights, as svytotal will do again.
+    influence[groups[[k]], k, ] <- own / w[groups[[k]]]
+  }
+  structure(estimates(w), var = vcov(svytotal(matrix(influence, length(w)), design)), class = "svystat")
+}
