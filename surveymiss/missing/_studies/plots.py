@@ -43,7 +43,7 @@ def dot_plot(
     if target is not None:
         ax.axvline(target, color="grey", lw=1, zorder=0)
     of_term = "" if "term" in varying else f" ({table['term'].iloc[0]})"
-    return label_axes(ax, f"{measure}{of_term}, with 95% Monte Carlo intervals", "", title)
+    return label_axes(ax, f"{measure}{of_term}, with 95% Monte Carlo intervals", ", ".join(varying) or "method", title)
 
 
 def zip_plot(
