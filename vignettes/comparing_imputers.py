@@ -53,3 +53,12 @@ Path("output").mkdir(exist_ok=True)
 study.zip_plot(term="flc").savefig("output/comparing_imputers.png", dpi=100)
 
 # %% [markdown]
+# Read the coverage first, then the bias against the empirical SE. In 300 samples, complete cases overstate both
+# effects, because dying makes a row likelier to be dropped; their interval for age covers 84%. scikit-learn's default
+# fills in one prediction. That inflates the effect of the assay by 42%, and its model SE is far below its empirical
+# SE, so it covers 62%. Its high power is no virtue: the zip plot shows that it misses on one side.
+#
+# The three multiple imputations all cover 94%, within Monte Carlo error of 95%. mice's matching pulls the effect
+# towards zero by 16%, and chained equations that agree with the Cox model by 8%. The pattern mixture shows no bias
+# here. mice varies least, and so has the smallest RMSE. With an effect this uncertain, no one of them wins on every
+# measure.

@@ -106,7 +106,8 @@ def test_rubins_variance_under_a_shift_is_the_spread_between_samples():
 
 def test_a_correction_leaves_the_variance_of_schools_that_refuse():
     # The 54 schools that respond are a simple random sample of the 100, whose means have a variance of 1.1.
-    assert 0.95 < study.cell(study.schools_once, 8)["mean SE"] / np.sqrt(0.46 * 1.1 / 54) < 1.7
+    # Over 16 samples the mean SE has an error of 4%. With no allowance for the schools the ratio would be 0.5.
+    assert study.cell(study.schools_once, 16)["mean SE"] / np.sqrt(0.46 * 1.1 / 54) == pytest.approx(1, abs=0.12)
 
 
 def test_imputations_that_ignore_clusters_say_so():

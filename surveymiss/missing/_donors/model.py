@@ -113,7 +113,7 @@ class PatternMixture(IncompleteDataModel[Method]):
     Chen and Sadinle (2019). Nonparametric pattern-mixture models for inference with missing data. arXiv:1904.11085.
 
     Carpenter, Roger and Kenward (2013). Analysis of longitudinal trials with protocol deviation. Journal of
-    Biopharmaceutical Statistics 23, 1352–1371.
+    Biopharmaceutical Statistics.
 
     Examples
     --------

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LONGEST_MESSAGE = 200
+_LONGEST_MESSAGE, _MOST_TRUTHS_SHOWN = 200, 12
 
 
 class SimulationStudy(Report):
@@ -80,7 +80,14 @@ class SimulationStudy(Report):
             rows.append(row)
         columns = {name: pd.Series([row[name] for row in rows]).to_numpy() for name in rows[0]}
         title = f"Performance in {samples}; {100 * level:.10g}% intervals"
-        super().__init__(title, columns, [self._precision(columns), *self._troubles()])
+        super().__init__(title, columns, [*self._true_values(), self._precision(columns), *self._troubles()])
+
+    def _true_values(self) -> list[str]:
+        terms, values = self._truth.terms, self._truth.values
+        if np.isnan(values).all() or len(terms) > _MOST_TRUTHS_SHOWN:
+            return []
+        pairs = "; ".join(f"{term} = {value:.5g}" for term, value in zip(terms, values, strict=True))
+        return [f"The truth: {pairs}."]
 
     def _precision(self, columns: Mapping[str, Any]) -> str:
         name = "power" if np.isnan(columns["coverage"]).all() else "coverage"
