@@ -74,9 +74,11 @@ def poll_once(size: int, covariates: tuple[str, ...], margins: bool, seed: int):
 
 def polls(repetitions: int, jobs: int) -> None:
     rows = {}
-    for covariates, size in [(FIVE, 300), (FIVE, 1500), (NINE, 300), (NINE, 1000)]:
+    for covariates, size in [(FIVE, 300), (FIVE, 1500), (NINE, 1000)]:
         for name, margins in {"balanced": False, "raked": True}.items():
-            results = repeat(functools.partial(poll_once, size, covariates, margins), repetitions, jobs)
+            # Raking is here for its effective size, which few repetitions give.
+            count = max(repetitions // 10, 2) if margins else repetitions
+            results = repeat(functools.partial(poll_once, size, covariates, margins), count, jobs)
             rows[len(covariates), size, name] = summary(results, "effective size")
     show("Polls, by covariates and rows", pd.DataFrame(rows).T, 4)
 
@@ -147,8 +149,7 @@ def register_once(method: str, seed: int, fpc: bool = True):
 def register(repetitions: int, jobs: int) -> None:
     rows = {
         (method, fpc): summary(repeat(functools.partial(register_once, method, fpc=fpc), repetitions, jobs))
-        for method in ("balanced", "plugin")
-        for fpc in (True, False)
+        for method, fpc in [("balanced", True), ("balanced", False), ("plugin", True)]
     }
     show("A register, with and without the correction", pd.DataFrame(rows).T)
 
@@ -229,12 +230,14 @@ def rules(repetitions: int, jobs: int) -> None:
         )
         for name in RULES
         for applied in (True, False)
+        # The polls have that row already.
+        if not (applied and name == "ridge of products")
     }
     show("Each rule, with and without", pd.DataFrame(rows).T, 4)
 
 
 def main() -> None:
-    run_parts(__doc__, 400, [polls, clustered, register, refusals, rules])
+    run_parts(__doc__, 300, [polls, clustered, register, rules, refusals])
 
 
 if __name__ == "__main__":

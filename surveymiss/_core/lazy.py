@@ -20,7 +20,7 @@ _STEADY_STEP = re.compile(
 )
 # A Python function may draw random numbers, so it is not run twice.
 _UNSTEADY_EXPRESSION = re.compile(
-    r"\.(shuffle|sample\w*|unique|mode|value_counts|sort_by|arg_sort|top_k\w*|map\w*)\(|random|udf"
+    r"\.(shuffle|sample\w*|unique|mode|value_counts|sort_by|arg_sort|top_k\w*|map\w*)\(|random|_udf\("
 )
 
 

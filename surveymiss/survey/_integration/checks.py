@@ -25,10 +25,9 @@ def check_levels(survey: pd.DataFrame, weights: FloatArray, profile: Profile, wh
     """Refuse a level that the sample lacks, or spells otherwise."""
     for name in survey.columns:
         if name not in profile.levels:
-            if kind_of(survey[name]) == "text":
-                refuse_mismatch(
-                    name, [int(v) if v.is_integer() else v for v in profile.ranges[name]], survey[name].unique(), what
-                )
+            ends = [int(end) if end.is_integer() else end for end in profile.ranges[name]]
+            if kind_of(survey[name]) in ("text", "category"):
+                refuse_mismatch(name, ends, to_factor(survey[name]).levels.tolist(), what)
             continue
         factor = to_factor(survey[name])
         refuse_mismatch(name, profile.ordered_levels(name), factor.levels.tolist(), what)

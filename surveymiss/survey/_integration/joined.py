@@ -123,8 +123,12 @@ def _read(request: Request) -> tuple[UsedRows, Profile, Gaps, list[str]]:
         profile = encoding.profiler(request, gaps).profile(tables, "omit")
         checks.check_levels(used.frame, weights, profile, reference.what)
     if profile.incomplete:
-        how = "imputed from their other covariates" if request.missing == "impute" else "left out of its balance"
-        remarks.append(f"Kept {counted(profile.incomplete, 'row')} of {WHAT} that lack a covariate, {how}.")
+        how = (
+            "imputed from their other covariates"
+            if request.missing == "impute"
+            else "weighted by their other covariates"
+        )
+        remarks.append(f"Kept {counted(profile.incomplete, 'row')} of {WHAT} with a gap, {how}.")
     return used, profile, gaps, remarks
 
 

@@ -142,3 +142,28 @@ def test_shares_or_counts_below_the_samples_own_give_no_correction(counts):
     margins = survey.Population.from_margins({"g": counts})
     with_it, without = (survey.integrate("y ~ g", margins, b, method="balanced", fpc=fpc) for fpc in (True, False))
     assert with_it.mean().se == without.mean().se
+
+
+@pytest.mark.parametrize("method", ["ipw", "doubly_robust"])
+def test_the_variance_is_that_of_each_clusters_numerical_derivative(method):
+    a, b = samples(sample_size=120)
+    b = b.assign(d=1.0 + b.index % 6, psu=b.index % 6, y=b["y"] + 5)
+    # A third take part, so that the propensities are far from their logarithms' straight line.
+    census = survey.Population(a.assign(n=2.4), counts="n")
+
+    def total(factors):
+        design = survey.Design(b.assign(d=b["d"] * factors[b["psu"]]), weights="d", clusters="psu")
+        return survey.integrate("y ~ x", census, design, method=method).total()
+
+    result = total(np.ones(6))
+    slopes = np.array([total(1 + 1e-6 * step).estimate[0] - result.estimate[0] for step in np.eye(6)]) / 1e-6
+    assert result.se**2 == pytest.approx(6 / 5 * slopes @ slopes, rel=1e-4)
+
+
+def test_a_group_that_a_registers_model_lacks_keeps_its_own_residuals():
+    b = samples()[1]
+    census = survey.Population({"h": ["few", "many"], "n": [300, 500]}, counts="n")
+    result = survey.integrate("y ~ 1", census, b).mean(by="h")
+    # The sample's mean less a group's is its error for everyone, less the group's own departure from everyone.
+    expected = b["y"].var(ddof=0) * ((1 / 400 - 1 / 800) + (1 / np.array([300, 500]) - 1 / 800))
+    np.testing.assert_allclose(result.se**2, expected)

@@ -6,6 +6,8 @@ unless their model matrix would be too large.
 
 import contextvars
 import functools
+import io
+import pickle
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -130,7 +132,9 @@ class Distributed(_Deferred):
     def fold(self, function: Callable[[Any], Summary], merge: Callable[[Summary, Summary], Summary] = add) -> Summary:
         import dask
 
-        summarise = dask.delayed(functools.partial(_summarise_partition, self.watched, (*self.steps, function)))
+        summarise = dask.delayed(
+            functools.partial(_summarise_partition, self.watched, _packed((*self.steps, function)))
+        )
         merge_all = dask.delayed(functools.partial(_merge_partitions, merge))
         tasks = [summarise(partition) for partition in self.frame]
         while len(tasks) > 1:
@@ -148,10 +152,23 @@ def _fingerprints(watched: Sequence[tuple[str, ...]], frame: Frame) -> list[Fing
     return [Fingerprint.of(by_position[:, : len(columns)]) for columns in watched]
 
 
+def _packed(steps: Sequence[Callable[[Any], Any]]) -> bytes:
+    """A step may be a method of an estimator, which holds every partition. No task should carry those."""
+    import cloudpickle
+
+    class WithoutPartitions(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            return (type(None), ()) if isinstance(value, Distributed) else super().reducer_override(value)
+
+    buffer = io.BytesIO()
+    WithoutPartitions(buffer).dump(steps)
+    return buffer.getvalue()
+
+
 def _summarise_partition(
-    watched: Sequence[tuple[str, ...]], steps: Sequence[Callable[[Any], Any]], frame: Frame
+    watched: Sequence[tuple[str, ...]], steps: bytes, frame: Frame
 ) -> tuple[list[Fingerprint], Any]:
-    return _fingerprints(watched, frame), _apply(steps, Table(frame, WHAT))
+    return _fingerprints(watched, frame), _apply(pickle.loads(steps), Table(frame, WHAT))
 
 
 def _merge_partitions(merge: Callable[[Any, Any], Any], *parts: Any) -> tuple[list[Fingerprint], Any]:
