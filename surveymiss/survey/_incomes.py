@@ -40,8 +40,8 @@ class IncomeMethods:
 
         References
         ----------
-        Osier (2009), Variance Estimation for Complex Indicators of Poverty and Inequality Using Linearization
-        Techniques, Survey Research Methods 3.
+        Osier (2009), Variance Estimation for Complex Indicators of Poverty and Inequality, Journal of the European
+        Survey Research Association 3.
 
         Examples
         --------
@@ -83,8 +83,8 @@ class IncomeMethods:
 
         References
         ----------
-        Osier (2009), Variance Estimation for Complex Indicators of Poverty and Inequality Using Linearization
-        Techniques, Survey Research Methods 3.
+        Osier (2009), Variance Estimation for Complex Indicators of Poverty and Inequality, Journal of the European
+        Survey Research Association 3.
 
         Examples
         --------
@@ -148,8 +148,8 @@ class IncomeMethods:
 
         References
         ----------
-        Osier (2009), Variance Estimation for Complex Indicators of Poverty and Inequality Using Linearization
-        Techniques, Survey Research Methods 3.
+        Osier (2009), Variance Estimation for Complex Indicators of Poverty and Inequality, Journal of the European
+        Survey Research Association 3.
 
         Examples
         --------

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from surveymiss import survey
 from tests.contract.data import design
 
 ESTIMATORS = {
@@ -21,7 +22,15 @@ ESTIMATORS = {
     ),
     "design margins": (design, lambda fit: fit.glm("y ~ x * arm").margins("arm")),
     "design ordinal": (design, lambda fit: fit.glm("died ~ x", family="ordinal")),
-    "design poverty": (design, lambda fit: fit.poverty("pay-2020", line=1, by="arm", missing="omit")),
+    "design poverty": (design, lambda fit: fit.poverty("pay-2020", by="arm", missing="omit")),
+    "design multinomial": (design, lambda fit: fit.glm("arm ~ x", family="multinomial").margins("x", at=[0, 1])),
+    "design gini": (design, lambda fit: fit.gini("pay-2020", by="arm", missing="omit")),
+    "design lorenz": (design, lambda fit: fit.lorenz("pay-2020", [0.2, 0.8], missing="omit")),
+    "design skewed mean": (design, lambda fit: fit.mean("pay-2020", missing="omit", interval="skewed")),
+    "combined": (
+        lambda data: survey.combine({"a": design(data), "b": design(data)}),
+        lambda fit: fit.mean("hours worked", by=["survey", "arm"], missing="omit"),
+    ),
     "design contrast": (design, lambda fit: fit.mean("y", by="arm").contrast([1, -1])),
     "design function": (
         design,

@@ -1,12 +1,17 @@
 """describe, rank tests and weighted plots."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from scipy import stats
 
 import surveymiss
 from surveymiss import DataError, DataWarning, missing, survey
+from tests.contract.data import DATA
 from tests.core.test_saving import cells
 from tests.survey.designs import DESIGNS, stratified
 
@@ -34,6 +39,18 @@ def test_a_table_worked_by_hand(tmp_path):
         ["s", "3 (75.0)", "1 (50.0)", "2 (83.3)"],
         ["Unknown", "1", "1", "0"],
     ]
+
+
+@pytest.mark.parametrize("form", [pl.from_pandas, lambda data: pl.from_pandas(data).lazy(), pa.Table.from_pandas])
+def test_the_table_is_the_same_for_any_frame_and_any_order_of_rows(form):
+    def table(data):
+        design = survey.Design(data, weights="w", clusters="psu")
+        return design.describe(["hours worked", "Größe", "pay-2020", "died"], by="arm", test=True, medians="pay-2020")
+
+    ours = pickle.loads(pickle.dumps(table(form(DATA.convert_dtypes().iloc[::-1]))))
+    pd.testing.assert_frame_equal(ours.to_pandas(), table(DATA).to_pandas(), rtol=1e-9)
+    assert len(ours.to_polars()) == len(ours)
+    assert "<b>" not in ours._repr_html_() and "&lt;b&gt;" in ours._repr_html_()
 
 
 def with_gaps(design):

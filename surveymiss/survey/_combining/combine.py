@@ -60,10 +60,6 @@ def combine(
     --------
     surveymiss.Estimate.contrast
 
-    References
-    ----------
-    Korn and Graubard (1999), Analysis of Health Surveys, Wiley.
-
     Examples
     --------
     >>> from surveymiss import survey

@@ -1,4 +1,4 @@
-"""The Gini index and the Lorenz curve, with their exact derivatives in the weights (Deville 1999)."""
+"""The Gini index and the Lorenz curve, with their exact derivatives in the weights (Osier 2009)."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -71,7 +71,7 @@ class Gini(_OfSortedIncomes):
 
 
 class Lorenz(_OfSortedIncomes):
-    """The share of all income that the poorest p of the population have (Gastwirth 1971).
+    """The share of all income that the poorest p of the population have.
 
     The rows at the quantile q are split, so that the share is of exactly p: Σ w·(min(y − q, 0) + p·q) / Σ w·y.
     Eurostat counts them all as below it.

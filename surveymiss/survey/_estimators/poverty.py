@@ -1,6 +1,6 @@
 """Poverty rates and gaps (Foster, Greer and Thorbecke 1984), with a fixed line or a share of the median.
 
-The error of a relative line is linearized as by Berger and Skinner (2003) and Osier (2009).
+The error of a relative line is linearized as by Osier (2009).
 """
 
 from dataclasses import dataclass, replace

@@ -81,6 +81,11 @@ def _as_categories(copies: Sequence[Table], name: str) -> list[pd.Categorical]:
     return [pd.Categorical.from_codes(own, levels, validate=False) for own in codes]
 
 
+def _rows(marked: BoolArray) -> BoolArray | slice:
+    """An index that takes no copy where every row is marked."""
+    return slice(None) if marked.all() else marked
+
+
 class Describer:
     """The rows of a first table: those with a weight and a group, in one sample or in each imputation."""
 
@@ -114,14 +119,25 @@ class Describer:
             raise DataError(f"test=True compares groups, but {by!r} is {listed(self.groups)} in every row used.")
         self._groups = [own.set_categories(self.groups) for own in found]
 
-    def _codes(self, copy: int, rows: BoolArray) -> IntArray:
-        return self._groups[copy].codes[rows].astype(np.intp) if self.groups else np.zeros(rows.sum(), dtype=np.intp)
+    def _codes(self, copy: int, rows: BoolArray | slice) -> IntArray:
+        codes = self._groups[copy].codes if self.groups else np.zeros(len(self._samples[copy].table), dtype=np.int8)
+        return np.asarray(codes[rows], dtype=np.intp)
+
+    def _with_overall(self, by_group: FloatArray) -> FloatArray:
+        """The last axis, which has one entry if there are no groups, as its sum and then each group's."""
+        return np.concatenate([by_group.sum(axis=-1, keepdims=True), by_group[..., : len(self.groups)]], axis=-1)
 
     def _counts(self, marked: Sequence[BoolArray]) -> FloatArray:
         """The marked rows, overall and in each group."""
         size = max(len(self.groups), 1)
-        counts = np.mean([np.bincount(self._codes(i, own), minlength=size) for i, own in enumerate(marked)], axis=0)
-        return np.append(counts.sum(), counts[: len(self.groups)])
+        counts = [np.bincount(self._codes(copy, own), minlength=size) for copy, own in enumerate(marked)]
+        return self._with_overall(np.mean(counts, axis=0))
+
+    def _level_counts(self, copy: int, sample: WeightedRows, name: str, levels: int) -> FloatArray:
+        codes, size = np.asarray(sample.table.column(name).cat.codes), max(len(self.groups), 1)
+        used = _rows(sample.members & (codes >= 0))
+        counts = np.bincount(codes[used].astype(np.intp) * size + self._codes(copy, used), minlength=levels * size)
+        return self._with_overall(counts.reshape(levels, size).astype(float))
 
     def summary(self, name: str, kind: Kind) -> Summary:
         originals = [sample.table for sample in self._samples]
@@ -177,16 +193,15 @@ class Describer:
     def _variances(self, copy: int, sample: WeightedRows, name: str) -> FloatArray:
         """The estimates of a design's `variance`, without the cost of their standard errors."""
         values = sample.table.numbers(name)
-        used = sample.members & ~np.isnan(values)
-        values, weights, found = values[used], sample.weights[used], []
-        for codes, count in [(np.zeros(len(values), dtype=np.intp), 1), (self._codes(copy, used), len(self.groups))]:
-            if count:
-                sizes, totals = np.bincount(codes, minlength=count), np.bincount(codes, weights, count)
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    deviations = values - (np.bincount(codes, weights * values, count) / totals)[codes]
-                    squares = np.bincount(codes, weights * deviations**2, count) / totals
-                    found.append(np.where((sizes > 1) & (squares >= 0), squares * sizes / (sizes - 1), np.nan))
-        return np.concatenate(found)
+        used, count = _rows(sample.members & ~np.isnan(values)), max(len(self.groups), 1)
+        weights, codes = sample.weights[used], self._codes(copy, used)
+        # From the overall mean, so that one pass serves every group and loses no digits to the values' size.
+        deviations = values[used] - np.average(values[used], weights=weights)
+        terms = None, weights, weights * deviations, weights * deviations**2
+        sizes, totals, first, second = self._with_overall(np.array([np.bincount(codes, t, count) for t in terms]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            squares = np.maximum(second / totals - (first / totals) ** 2, 0)
+            return np.where(sizes > 1, squares * sizes / (sizes - 1), np.nan)
 
     def _median(
         self, samples: Sequence[WeightedRows], name: str
@@ -211,11 +226,11 @@ class Describer:
         estimates = self._estimates(
             samples, lambda s, own: shares.proportion(s, Columns.of(name), own, "korn_graubard")
         )
-        codes = [np.where(sample.members, sample.table.column(name).cat.codes, -1) for sample in samples]
-        figures = {}
-        for point, level in enumerate(levels):
-            pairs = zip(self._figures(estimates, point), self._counts([own == point for own in codes]), strict=True)
-            figures[level] = [replace(figure, n=float(count)) for figure, count in pairs]
+        counts = np.mean([self._level_counts(copy, s, name, len(levels)) for copy, s in enumerate(samples)], axis=0)
+        figures = {
+            level: [replace(f, n=float(n)) for f, n in zip(self._figures(estimates, point), counts[point], strict=True)]
+            for point, level in enumerate(levels)
+        }
         if not self._test:
             return figures, None
         options = replace(self._options, by=None)
