@@ -66,7 +66,7 @@ class EventWeights:
         records, rows = GroupRecords(part, missingness), part.follow_up.rows
         values = records.weighting(weights).values
         death, censoring = (
-            np.bincount(records.rows, values * own, len(part))[rows]
+            np.bincount(records.rows, values * own, len(part))[rows].astype(float)
             for own in (records.status == EVENT, records.status != EVENT)
         )
         inflation = np.divide(weights[rows], death + censoring, out=np.ones(len(rows)), where=death + censoring > 0)
