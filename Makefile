@@ -14,11 +14,12 @@ READY = $(VENV)/.has-uv
 unexport PYTHONDONTWRITEBYTECODE
 export MPLBACKEND = Agg
 
-SPEEDS = designs tabulations integration survival missing files imports
-STUDIES = design_coverage analysis_study integration_real integration_study survival_study hazard_study hazard_peers \
-	mixture_study graph_study imputation_study departure_study trial_study skewness_study file_agreement file_fuzz
+# Every script in a folder that can be run from the command line.
+scripts = $(basename $(notdir $(shell grep -l '^if __name__' $(1)/*.py)))
+SPEEDS = $(filter-out timing,$(call scripts,benchmarks/speed))
+STUDIES = $(call scripts,benchmarks)
 
-.PHONY: demo test lint docs bench studies test-setup
+.PHONY: demo test lint docs bench studies test-newest-r test-setup
 
 demo: $(READY)
 	$(INSTALL) --editable .
@@ -26,6 +27,9 @@ demo: $(READY)
 
 test: test-setup
 	$(BIN)/python -m pytest --numprocesses auto --quiet
+
+test-newest-r:
+	bash .ci/test-newest-r
 
 lint: $(READY)
 	$(INSTALL) --editable ".[test,lint]"
