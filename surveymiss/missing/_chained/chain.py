@@ -8,6 +8,7 @@ import numpy as np
 from surveymiss._core.errors import DataError
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss.missing._chained.clusters import Clustering, RandomEffects
+from surveymiss.missing._chained.conditionals.matching import Matching
 from surveymiss.missing._chained.conditionals.protocol import Conditional, Regression, chosen
 from surveymiss.missing._chained.outcome import OutcomeModel
 from surveymiss.missing._chained.plan import Plan, Step
@@ -18,6 +19,7 @@ from surveymiss.missing._chained.state import State
 _BLOCK = 2**17
 # The logarithm of a chance that counts only if nothing else is possible.
 _LAST_RESORT = -1e250
+_STARTING_DONORS = 5
 
 
 @dataclass(frozen=True)
@@ -106,10 +108,20 @@ class _Chain:
             values = self._draw(step, regression, outcome, recipients, None)
         else:
             values = self._draw_clusters(step, regression, outcome, state.clusterings[step.owner])
+        self._set(v, recipients, values)
+        if step.questions and step.owner is None:
+            # The rows that answered are a subpopulation, in which the answers say more than they do overall.
+            has_answered = ~state.unknown[step.questions].all(axis=0)
+            is_donor, answering = is_donor & has_answered, recipients[has_answered[recipients]]
+            if len(answering) and is_donor.any() and np.ptp(state.values[v, is_donor]):
+                regression = self._regression(step, is_first, is_donor, answering)
+                self._set(v, answering, self._draw(step, regression, outcome, answering, None))
+        return np.asarray(state.values[v].take(recipients))
+
+    def _set(self, v: int, places: IntArray, values: FloatArray) -> None:
         if v in self._sampler.carried:
-            values = values + self._sampler.carried[v][state.rows[recipients]]
-        state.set(v, recipients, values)
-        return values
+            values = values + self._sampler.carried[v][self._state.rows[places]]
+        self._state.set(v, places, values)
 
     def _regression(self, step: Step, is_first: bool, is_donor: BoolArray, recipients: IntArray) -> Regression:
         if step.role == "outcome" and self._outcome is not None and not is_first:
@@ -137,8 +149,11 @@ class _Chain:
         if regression.y.min() == regression.y.max():
             return np.full(len(regression.recipients), regression.y[0])
         conditional = self._conditionals[step.variable]
+        if step.role == "covariate" and outcome is None and not regression.variable.levels:
+            # A start far outside the data would bend the analysis model to itself, and then stay.
+            conditional = Matching(_STARTING_DONORS)
         conditional.fit(self._effects[step.variable].added_to(regression, self._rng), self._rng)
-        if outcome is None and not step.is_constrained:
+        if outcome is None and not step.questions:
             return conditional.sample(self._rng)
         return self._choose(step, conditional, outcome, places, units)
 
@@ -157,7 +172,7 @@ class _Chain:
             log_prior[0], log_prior[1:] = _LAST_RESORT, np.log(np.maximum(chances, 1e-300))
         parts, asked = self._consequences(step.variable, options[:, own], places, outcome)
         log_likelihood = np.zeros(parts.shape) if outcome is None else outcome.log_likelihood(places, parts - parts[0])
-        if step.is_constrained:
+        if step.questions:
             log_likelihood += self._of_answering(asked, np.exp(log_prior[:, own]), places)
         if units is not None:
             log_likelihood = np.array([np.bincount(units, row) for row in log_likelihood])

@@ -24,10 +24,10 @@ class Step:
     """
     Attributes
     ----------
-    first_predictors : those of the first cycle, which leaves out the columns that have not been drawn yet.
+    first_predictors : those of the first cycle, which leaves out the columns not yet drawn, but for an outcome.
     role : its place in the analysis model, if there is one.
     owner : the place of the clustering within which it is constant, if any.
-    is_constrained : whether some row that lacks it answered a question that it decides on.
+    questions : those that it decides on, if any row that lacks it answered one.
     """
 
     variable: int
@@ -37,7 +37,7 @@ class Step:
     first_predictors: tuple[int, ...]
     role: Role
     owner: int | None
-    is_constrained: bool
+    questions: list[int]
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,10 @@ def make_plan(
                 v,
                 *conditional_of(variable, method, donors, limits.get(variable.name, (-math.inf, math.inf))),
                 predictors=tuple(sorted(own - barred)),
-                first_predictors=tuple(sorted(own - undrawn)),
+                first_predictors=tuple(sorted(own - (undrawn - set(outcomes)))),
                 role=role,
                 owner=_owner(problem, v),
-                is_constrained=bool((~problem.unknown[questions] & problem.unknown[v]).any()),
+                questions=questions if (~problem.unknown[questions] & problem.unknown[v]).any() else [],
             )
         )
     if analysis is None:
