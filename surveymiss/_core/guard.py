@@ -32,8 +32,13 @@ class Fingerprint:
     @classmethod
     def of(cls, frame: Any) -> "Fingerprint":
         """Of a pandas or polars frame."""
-        is_pandas = isinstance(frame, pd.DataFrame)
-        hashes = pd.util.hash_pandas_object(frame, index=False) if is_pandas else frame.hash_rows()
+        if isinstance(frame, pd.DataFrame):
+            hashes = pd.util.hash_pandas_object(frame, index=False)
+        else:
+            import polars as pl
+
+            # Some versions hash a category's code, which depends on the order in which threads met it.
+            hashes = frame.cast({pl.Categorical: pl.String}).hash_rows()
         return cls(len(frame), int(hashes.to_numpy().sum()))
 
     def __add__(self, other: "Fingerprint") -> "Fingerprint":
@@ -75,12 +80,16 @@ def reading(what: str) -> Iterator[None]:
         ) from error
 
 
-def row_count(query: Any, what: str) -> int:
-    """Of a LazyFrame. It comes from the files' own metadata, or else from a read that does raise its errors."""
+def row_count(query: Any, what: str, reads_columns: bool = False) -> int:
+    """Of a LazyFrame. It comes from the files' own metadata, or else from a read that does raise its errors.
+
+    A bare count lets polars drop the columns that a Python function needs, unless it `reads_columns`.
+    """
     import polars as pl
 
+    count = pl.all().count() + pl.all().null_count() if reads_columns else pl.len()
     with reading(what):
-        return int(query.select(pl.len()).collect().item())
+        return int(query.select(count).collect(engine="streaming").row(0)[0])
 
 
 def file_stamps(query: Any) -> Stamps:

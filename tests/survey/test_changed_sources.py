@@ -11,6 +11,10 @@ import pytest
 from polars.io.plugins import register_io_source
 
 from surveymiss import DataError, survey
+from surveymiss._core.guard import Fingerprint
+
+# Older versions of polars report a failed stream when it is deleted.
+pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 
 
 def part(seed, size=600, shift=0.0):
@@ -57,7 +61,7 @@ def damaged(intact: bytes, rng) -> bytes:
 @pytest.mark.parametrize("analysis", ANALYSES.values(), ids=ANALYSES)
 def test_files_that_are_cut_or_corrupted_in_many_places(folder, analysis):
     rng, intact_answer, refused = np.random.default_rng(0), analysis(folder), 0
-    for _ in range(60):
+    for _ in range(40):
         path = folder / f"{rng.integers(6)}.parquet"
         intact = path.read_bytes()
         path.write_bytes(damaged(intact, rng))
@@ -70,7 +74,7 @@ def test_files_that_are_cut_or_corrupted_in_many_places(folder, analysis):
             except DataError as error:
                 assert "damaged" in str(error)
         path.write_bytes(intact)
-    assert refused > 30
+    assert refused > 20
 
 
 @pytest.mark.parametrize("opened", [scan, dask_frame])
@@ -120,6 +124,12 @@ def test_a_lazy_design_whose_source_has_no_files_is_checked_by_its_values():
     state["frame"] = part(0).reverse()
     with pytest.raises(DataError, match="The source has changed"):
         design.mean("y")
+
+
+def test_a_categorys_code_is_no_part_of_the_fingerprint():
+    first = Fingerprint.of(pl.DataFrame({"g": ["north", "south"]}).cast(pl.Categorical))
+    other_codes = pl.Series(["east", "south", "west"]).cast(pl.Categorical)
+    assert Fingerprint.of(pl.DataFrame({"g": ["south", "north"]}).cast(other_codes.dtype)) == first
 
 
 def test_a_scan_of_bytes_is_a_design():

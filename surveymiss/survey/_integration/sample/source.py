@@ -1,7 +1,6 @@
 """The user's nonprobability sample, from which only the columns that are needed are ever read."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +36,7 @@ class Source:
         keep = ".collect()" if self._is_lazy else ".persist()"
         self._guard = Guard(WHAT, f"Call integrate again. If the query is random, give it {keep} first.")
         self._first: tuple[str, ...] = ()
+        self._rows: int | None = None
         self.design: SurveyReference | None = None
         self._sample: Frame = sample
         if isinstance(sample, BaseDesign):
@@ -100,11 +100,9 @@ class Source:
         # By position, since polars reads a name such as ^x$ as a pattern.
         frame = self._sample.select(pl.nth([self.names.index(name) for name in read]))
         batch_size = self._batch_size or _NUMBERS_PER_BATCH // max(width, len(read), 4)
+        if self._rows is None:
+            self._rows = row_count(frame, WHAT, reads_columns=self.may_be_random)
         return Streamed(frame, batch_size, self._guard, watched, self._rows)
-
-    @cached_property
-    def _rows(self) -> int:
-        return row_count(self._sample, WHAT)
 
 
 def _weighted_rows(design: SurveyReference) -> IntArray:
