@@ -12,6 +12,8 @@ from surveymiss.missing._chained.plan import Plan
 from surveymiss.missing._chained.problem import Problem
 
 _FEW_DONORS = 5
+# A level that never has a column observed is worth a warning if luck would do that less often than this.
+_BY_LUCK = 1e-6
 # How far matching may leave a column's mean short of its linear model's, in standard errors of complete data.
 _MOST_SHORTFALL = 1.0
 
@@ -46,7 +48,29 @@ def of_data(problem: Problem, plan: Plan) -> list[str]:
             f"No row has both {first!r} and {second!r}{others}, so the data say nothing of how they are related. "
             "Do not analyse them together. If a question was not asked of some rows, say so with where=."
         )
-    return messages
+    return messages + _of_unasked_levels(problem, [drawn[place] for place in free])
+
+
+def _of_unasked_levels(problem: Problem, drawn: list[int]) -> list[str]:
+    """Such as men, and a question about pregnancy."""
+    found: dict[str, str] = {}
+    for name, v in problem.index.items():
+        variable = problem.variables[v]
+        if variable.levels < 2 or v in problem.incomplete:
+            continue
+        codes = variable.original.astype(np.intp)
+        sizes = np.bincount(codes, minlength=variable.levels)
+        for u in drawn:
+            gaps = np.bincount(codes, problem.unknown[u], variable.levels)
+            levels = np.flatnonzero((gaps == sizes) & ((gaps.sum() / len(codes)) ** sizes < _BY_LUCK))
+            if len(levels):
+                found.setdefault(problem.variables[u].name, f"{name!r} is {listed(variable.examples[levels], 3)}")
+    cases = "; ".join(f"{name!r} where {rows}" for name, rows in list(found.items())[:3])
+    more = f"; and {counted(len(found) - 3, 'more column')}" * (len(found) > 3)
+    return [
+        f"Never observed: {cases}{more}. Those rows borrow their values from the others. If a question does not "
+        "apply to them, say so with where=."
+    ] * bool(found)
 
 
 def of_draws(problem: Problem, plan: Plan, runs: Sequence[Run], traces: Mapping[str, FloatArray]) -> list[str]:

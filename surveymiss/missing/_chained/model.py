@@ -67,7 +67,8 @@ class ChainedEquations(Immutable):
     family : {"linear", "logistic", "poisson", "cox"}, optional
         That model's. By default it is linear, or Cox if there is a `time`.
     time, event : str, optional
-        A Cox model's follow-up time and event, which must be complete.
+        A Cox model's follow-up time and event, which must be complete. With no `analysis`, every other column is a
+        covariate.
     event_value : optional
         The value of `event` that is an event, unless that is 1 or True.
     groups : str or list of str, optional
@@ -151,9 +152,10 @@ class ChainedEquations(Immutable):
         donors: int = 5,
         candidates: int = 30,
     ) -> None:
+        analysis = "~ 1" if analysis is None and time is not None else analysis
         request = None if analysis is None else Request.of(analysis, family, time, event, event_value)
         if request is None:
-            refuse_unused("without analysis=", family=family, time=time, event=event, event_value=event_value)
+            refuse_unused("without analysis=", family=family, event=event, event_value=event_value)
         methods, predictors = _by_column("methods", methods), _by_column("predictors", predictors)
         where, derived = check_functions("where", where), check_functions("derived", derived)
         kinds = _kinds(as_names(categorical, "categorical"), methods, time)

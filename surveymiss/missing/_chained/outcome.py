@@ -68,7 +68,7 @@ class OutcomeModel:
             model, weights = Cox(self._sets, regression.features[1:].T, "breslow"), np.zeros(len(self._y))
             weights[self._donors] = regression.weights
             slopes = self._posterior.draw(
-                partial(model.objective, weights), np.diag(precisions), start[1:], regression.size, rng
+                partial(model.objective, weights), np.diag(precisions), start[1:], regression, rng
             )
             self._hazard = self._sets.while_at_risk(model.baseline_hazard(weights, slopes))
             return np.append(0, slopes)
@@ -76,7 +76,7 @@ class OutcomeModel:
         if family == "poisson":
             start[0] = np.log(y.mean() or 1)
         # The intercept's faint prior matters only where the outcome never varies.
-        return self._posterior.draw(objective, np.diag(np.append(1e-4, precisions)), start, regression.size, rng)
+        return self._posterior.draw(objective, np.diag(np.append(1e-4, precisions)), start, regression, rng)
 
     def part(self, cells: Cells) -> FloatArray:
         """The part of the linear predictor that the changed variables can move."""

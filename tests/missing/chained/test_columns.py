@@ -217,6 +217,21 @@ def test_three_forms_need_no_complete_row():
     assert completed.cov().to_numpy() == pytest.approx(full.cov().to_numpy(), abs=0.15)
 
 
+@pytest.mark.parametrize("rule", [np.asarray, np.sign])
+def test_a_form_that_never_asks_a_question_adds_no_wild_noise(rule):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"form": list("abc") * 300, "y": rule(rng.normal(size=900))})
+    data["y"] = data["y"].mask(data["form"] == "c")
+    with pytest.warns(DataWarning, match="Never observed: 'y' where 'form' is 'c'.*where="):
+        imputations = ChainedEquations(data, cycles=1).impute(10, rng=1)
+    assert np.std([completed["y"][2::3].mean() for completed in imputations]) < 0.15
+
+
+def test_text_has_no_order_of_its_own():
+    with pytest.warns(DataWarning, match="in the order 'blue', 'green', 'red'"):
+        ChainedEquations(mixed(), methods={"colour": "ordinal"})
+
+
 def test_twins_that_are_missing_together_do_not_stick():
     rng = np.random.default_rng(1)
     x = rng.normal(size=4000)

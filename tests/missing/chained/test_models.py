@@ -22,10 +22,11 @@ def once(data, **options):
     return ChainedEquations(data, **{"cycles": 5, "candidates": 10} | options).impute(1, rng=1)[0]
 
 
-def test_cox():
+@pytest.mark.parametrize("analysis", ["~ x + z", None])
+def test_cox(analysis):
     rng = np.random.default_rng(1)
     data = chained_data.delete_covariate(chained_data.cox_sample(8000, rng), rng)
-    completed = once(data.assign(died=data["died"] + 1), analysis="~ x + z", **COX, event_value=2)
+    completed = once(data.assign(died=data["died"] + 1), analysis=analysis, **COX, event_value=2)
     assert survival.cox(completed, "~ x + z", **COX, event_value=2).estimate == pytest.approx([1, 0.5], abs=0.06)
 
 

@@ -41,9 +41,7 @@ class _Parametric(Classifier):
         # intercepts are drawn again, given the slopes that were drawn.
         others = len(self._levels) - 1
         objective = partial(_tilted, chances[:, :donors], codes, regression.weights)
-        intercepts = Posterior().draw(
-            objective, np.eye(others) / SLOPE_VARIANCE**2, np.zeros(others), regression.size, rng
-        )
+        intercepts = Posterior().draw(objective, np.eye(others) / SLOPE_VARIANCE**2, np.zeros(others), regression, rng)
         self._chances = chances[:, donors:] * np.exp(np.append(0, intercepts))[:, None]
         self._chances /= self._chances.sum(axis=0)
 
@@ -65,7 +63,7 @@ class Logistic(_Parametric):
         model = GeneralizedLinear("logistic", regression.matrix.T, regression.classes[0].astype(float))
         precision = np.diag(np.append(0, slope_precisions(regression)))
         objective = partial(model.objective, regression.weights)
-        predictor = self._posterior.draw(objective, precision, np.zeros(len(matrix)), regression.size, rng) @ matrix
+        predictor = self._posterior.draw(objective, precision, np.zeros(len(matrix)), regression, rng) @ matrix
         return np.asarray(scipy.special.expit([-predictor, predictor]))
 
 
@@ -75,7 +73,7 @@ class ProportionalOdds(_Parametric):
         model = Ordinal(regression.matrix[1:].T, codes, len(levels))
         precision = np.diag(np.append(slope_precisions(regression), np.zeros(len(levels) - 1)))
         point = self._posterior.draw(
-            partial(model.objective, weights), precision, model.start(weights), regression.size, rng
+            partial(model.objective, weights), precision, model.start(weights), regression, rng
         )
         # The thresholds around a rare level may have been drawn out of order.
         point[slopes:].sort()
@@ -91,7 +89,7 @@ class MultinomialLogistic(_Parametric):
         precision = np.kron(symmetric, np.diag(np.append(0, slope_precisions(regression)))).astype(float)
         start, counts = np.zeros((len(levels) - 1, len(matrix))), np.bincount(codes, weights)
         start[:, 0] = np.log(counts[1:] / counts[0])
-        point = self._posterior.draw(partial(model.objective, weights), precision, start.ravel(), regression.size, rng)
+        point = self._posterior.draw(partial(model.objective, weights), precision, start.ravel(), regression, rng)
         return model.probabilities(point, matrix.T).T
 
 

@@ -4,7 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
-from surveymiss._core.errors import DataError
+import pandas as pd
+
+from surveymiss._core.columns import kind_of
+from surveymiss._core.errors import DataError, listed, warn
 from surveymiss._core.options import check_choice
 from surveymiss.missing._chained.conditionals import categories, learners
 from surveymiss.missing._chained.conditionals.linear import Gaussian
@@ -64,6 +67,9 @@ def conditional_of(
         raise DataError(f"Column {name!r} does not hold numbers, so 'gaussian' would impute illegal values.")
     if method == "logistic" and variable.levels > 2:
         raise DataError(f"Column {name!r} has {variable.levels} levels. Use 'ordinal' or 'multinomial'.")
+    if method == "ordinal" and variable.levels > 2 and kind_of(pd.Series(variable.examples)) == "text":
+        order = listed(variable.examples, 12)
+        warn(f"The levels of {name!r} are taken in the order {order}. To state yours, make it an ordered category.")
     if method in _OF_CATEGORIES:
         return label, _OF_CATEGORIES[method]
     return label, partial(Gaussian, bounds) if method == "gaussian" else partial(Matching, donors)

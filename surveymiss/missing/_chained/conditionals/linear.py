@@ -24,6 +24,16 @@ class LinearDraw:
     sd: float
 
 
+def score_noise(information: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """A normal vector with this covariance, which may be singular.
+
+    A prior's information is kept out of it. A slope on which the donors are silent, as for a form that lacks the
+    question, then stays at zero and is not drawn from the vague prior.
+    """
+    jitter = 1e-10 * (information.diagonal().max() + 1) * np.eye(len(information))
+    return np.linalg.cholesky(information + jitter) @ rng.standard_normal(len(information))
+
+
 def draw_linear(
     moments: FloatArray, size: float, rng: np.random.Generator, ridge: float | FloatArray = RIDGE
 ) -> LinearDraw:
@@ -32,8 +42,8 @@ def draw_linear(
     penalties = np.zeros(width)
     penalties[1:] = ridge
     precision, cross = moments[:-1, :-1] + np.diag(penalties), moments[-1, :-1]
+    errors = score_noise(moments[:-1, :-1], rng)
     # SciPy's triangular solver would do, but it has threads of its own, which fight NumPy's in a loop like ours.
-    errors = np.linalg.cholesky(precision) @ rng.standard_normal(width)
     fitted, noise = np.linalg.solve(precision, np.array([cross, errors]).T).T
     squares = max(moments[-1, -1] - cross @ fitted - penalties @ fitted**2, 0)
     sd = math.sqrt(squares / rng.chisquare(max(size - width, size / 2, 1)))

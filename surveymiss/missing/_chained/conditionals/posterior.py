@@ -5,6 +5,7 @@ import numpy as np
 from surveymiss._core.errors import DataError
 from surveymiss._core.types import FloatArray
 from surveymiss._models.solver import Objective, minimise
+from surveymiss.missing._chained.conditionals.linear import score_noise
 from surveymiss.missing._chained.conditionals.protocol import Regression
 
 # Of a normal prior on each standardised slope, which keeps separation finite. The scale is that of Gelman and
@@ -28,9 +29,14 @@ class Posterior:
         self._mode = np.empty(0)
 
     def draw(
-        self, objective: Objective, precision: FloatArray, start: FloatArray, size: float, rng: np.random.Generator
+        self,
+        objective: Objective,
+        precision: FloatArray,
+        start: FloatArray,
+        regression: Regression,
+        rng: np.random.Generator,
     ) -> FloatArray:
-        """`precision` is that of a normal prior around zero, and `size` the number of rows."""
+        """`precision` is that of a normal prior around zero."""
 
         def penalised(point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
             loss, gradient, curvature = objective(point)
@@ -40,10 +46,11 @@ class Posterior:
         if not len(start):
             return start
         for first in [self._mode, start] if len(self._mode) == len(start) else [start]:
-            found = minimise(penalised, first, size, _LAST_STEP / size)
+            found = minimise(penalised, first, regression.size, _LAST_STEP / regression.size)
             if found.converged:
                 self._mode = found.point
-                errors = np.linalg.cholesky(found.curvature) @ rng.standard_normal(len(start))
+                # With few rows the prior is no mere safeguard, and its uncertainty counts.
+                errors = score_noise(found.curvature - precision * (not regression.has_few_rows), rng)
                 return np.asarray(found.point + found.inverse_curvature @ errors)
         raise DataError(
             "Its model did not converge. Look for extreme values, or give it other predictors= or methods=."
