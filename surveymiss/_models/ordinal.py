@@ -1,6 +1,6 @@
 """The proportional-odds model of ordered categories.
 
-McCullagh (1980), Regression Models for Ordinal Data. As in R's polr, P(level ≤ k) = expit(threshold_k − x·slopes).
+As in R's polr, P(level ≤ k) = expit(threshold_k − x·slopes).
 """
 
 from dataclasses import dataclass
