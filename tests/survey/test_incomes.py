@@ -47,6 +47,8 @@ def test_a_subsets_own_line_is_noted(eusilc):
     men = eusilc.subset(lambda d: d["rb090"] == "male").poverty("eqIncome")
     assert men.estimate.round(3) == [0.137]
     assert "subset's own median" in men.note[0]
+    known = of([1, 5, 9, 12, None]).subset(lambda d: ~np.isnan(d["y"]))
+    assert known.poverty("y").note == ("",)
 
 
 def test_by_hand():

@@ -18,8 +18,8 @@ from surveymiss._core.weighted import effective_size, weighted_quantile
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.intervals import Draft, share_limits
 from surveymiss._inference.protocol import Domains, Stacked
-from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.tabulation import CommonOptions, Tabulation
+from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._estimators.inequality import note_negative_incomes
 from surveymiss.survey._estimators.linearized import Linearized
 from surveymiss.survey._estimators.means import Mean
@@ -116,8 +116,14 @@ def _count_the_line(rows: Tabulation, draft: Draft, lines: RelativeLines, powers
     draft.covariance = spread.covariance
 
 
+def _leaves_incomes_out(sample: WeightedSample, column: str) -> bool:
+    """Whether a subset has left out people who have an income. Nonrespondents are still stood for by the weights."""
+    masks = [step["mask"] for name, step in sample.recipe if name == "subset"]
+    return any((~mask & ~sample.table.is_missing(column)).any() for mask in masks)
+
+
 def poverty(
-    sample: WeightedRows,
+    sample: WeightedSample,
     column: str,
     measure: PovertyMeasure | Names,
     line: float | None,
@@ -130,7 +136,7 @@ def poverty(
     for name in measures or [""]:
         check_choice("measure", name, PovertyMeasure)
     powers, names = [_POWERS[name] for name in measures], as_names(within, "within")
-    is_subset, sample = not sample.members.all(), sample.weighted_members()
+    is_subset, sample = _leaves_incomes_out(sample, column), sample.weighted_members()
     rows = Tabulation(sample, [column, *names], options, jointly=False)
     incomes, lines = rows.numbers(column), np.empty(len(sample.table))
     if line is not None:
