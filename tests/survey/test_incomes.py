@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from surveymiss import DataError, survey
 from tests.survey.designs import DESIGNS, random_design
@@ -152,3 +153,20 @@ def test_negative_and_degenerate_incomes():
 def test_bad_lines_are_refused(options, words):
     with pytest.raises(DataError, match=words):
         of([0, 0, 0, 4]).poverty("y", **options)
+
+
+@pytest.mark.parametrize("measure", ["rate", "gap", "severity"])
+def test_a_relative_lines_influence_by_hand(measure):
+    y = np.random.default_rng(0).lognormal(size=101)
+    # Silverman's rule, and scipy's kernel with that SD.
+    quartiles = np.quantile(y, [0.25, 0.75], method="inverted_cdf")
+    bandwidth = 0.9 * min(y.std(), np.ptp(quartiles) / 1.34) * 101**-0.2
+    density, median = stats.gaussian_kde(y, bandwidth / y.std(ddof=1)), np.median(y)
+
+    def shortfalls(line):
+        return (y < line) * (1 - y / line) ** ["rate", "gap", "severity"].index(measure)
+
+    line = 0.6 * median
+    slope = density(line) if measure == "rate" else (shortfalls(line + 1e-7) - shortfalls(line - 1e-7)).mean() / 2e-7
+    influence = shortfalls(line) - slope * 0.6 * (y <= median) / density(median)
+    assert of(list(y)).poverty("y", measure=measure).se == pytest.approx([stats.sem(influence)], rel=1e-6)
