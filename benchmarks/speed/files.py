@@ -97,6 +97,18 @@ def typed() -> None:
             against(f"{suffix}, 200,000 rows: pyreadstat", functools.partial(read_table, path), theirs, 1.5)
 
 
+def rds() -> None:
+    from rpy2 import robjects
+
+    cells = {"few words": "sample(state.name, 2e5, TRUE)", "distinct": "paste0('id', sample(2e5))"}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, code in cells.items():
+            path = str(Path(folder, "a.rds"))
+            robjects.r(f"function(path) saveRDS(as.data.frame(matrix({code}, ncol = 10)), path)")(path)
+            theirs = functools.partial(robjects.r("function(path) nrow(readRDS(path))"), path)
+            against(f"rds, 20,000 × 10 texts, {name}: R", functools.partial(read_table, path), theirs, 5)
+
+
 def apart(how: str, path: Path) -> list[float]:
     code = f"import sys; from benchmarks.speed.files import capped; capped({how!r}, sys.argv[1])"
     done = subprocess.run([sys.executable, "-c", code, path], check=True, stdout=subprocess.PIPE, text=True)
@@ -123,4 +135,4 @@ def capped(how: str, path: str) -> None:
 
 if __name__ == "__main__":
     print(f"pandas {pd.__version__}, pyarrow {pyarrow.__version__}")
-    main(csv, wide, large, typed)
+    main(csv, wide, large, typed, rds)

@@ -15,10 +15,9 @@ from surveymiss._core.r_vectors import r_variable
 from surveymiss.io._formats import require_signature
 from surveymiss.io._options import ReadingOptions
 from surveymiss.io._source import SourceFile, choose_table, extra, reading_column
-from surveymiss.io._text.encodings import decode_values
+from surveymiss.io._typed.r_strings import UTF8, RawStrings, parse
 
 _ATTRIBUTES = ("class", "levels", "units", "tzone", "dim", "na_values", "na_range")
-_LATIN1, _UTF8 = 1 << 2, 1 << 3
 
 
 def read_r(source: SourceFile, kind: str, options: ReadingOptions) -> dict[str, Variable]:
@@ -57,7 +56,7 @@ def _parse(source: SourceFile, kind: str) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of the file's name, and of parts that are no data
-            return parser.parse_data(source.path.read_bytes(), altrep_constructor_dict=shorthands)
+            return parse(parser, source.path.read_bytes(), shorthands)
     except MemoryError:
         raise
     except Exception as error:  # rdata checks little, so a file that is cut short can raise anything
@@ -89,7 +88,7 @@ def _numerals(state: Any) -> tuple[Any, Any]:
         is_fixed = isinstance(number, int) or len(fixed) <= len(scientific) + penalty
         texts.append((fixed if is_fixed else scientific).encode())
     info = replace(state.info, type=type(state.info.type).STR, attributes=False, tag=False)
-    return info, [replace(numbers, info=replace(info, gp=_UTF8), value=text) for text in texts]
+    return info, [replace(numbers, info=replace(info, gp=UTF8), value=text) for text in texts]
 
 
 def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
@@ -109,19 +108,15 @@ class _File:
     encoding: str | None
 
     def strings(self, node: Any) -> list[Any]:
-        """Each string may be marked with its encoding. The others are in that of the R that saved them."""
-        marks = {(text.value, text.info.gp & (_LATIN1 | _UTF8)) for text in node.value if text.value is not None}
-        known: dict[tuple[bytes, int], str] = {}
-        for mark, encoding in ((0, self.encoding), (_LATIN1, "cp1252"), (_UTF8, "utf-8")):
-            raw = sorted(text for text, own in marks if own == mark)
-            words = decode_values(raw, encoding, self.source)
-            known |= {(text, mark): word for text, word in zip(raw, words, strict=True)}
-        return [known.get((text.value, text.info.gp & (_LATIN1 | _UTF8))) for text in node.value]
+        return list(self._texts(node).to_pylist())
+
+    def _texts(self, node: Any) -> Any:
+        return RawStrings.of(node.value).decoded(self.encoding, self.source)
 
     def bare(self, node: Any) -> pd.Series:
         kind = node.info.type.name
         if kind == "STR":
-            return pd.Series(self.strings(node), dtype="string")
+            return pd.Series(pd.StringDtype().__from_arrow__(self._texts(node)))
         if kind in ("INT", "LGL"):
             array = pd.arrays.IntegerArray if kind == "INT" else pd.arrays.BooleanArray
             return pd.Series(array(np.ma.getdata(node.value), np.ma.getmaskarray(node.value)))
