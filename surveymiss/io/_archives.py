@@ -18,13 +18,13 @@ from surveymiss._core.errors import DataError
 from surveymiss._core.limits import TEXT_BYTES
 from surveymiss.io._formats import format_by_name
 from surveymiss.io._source import SourceFile, choose_table
+from surveymiss.io._workbook_parts import is_workbook
 
 _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
 }
-_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 # Microdata shrink 5 to 30 times. A file that is made to fill a disk shrinks 1,000 times or more.
 _MOST_GROWTH = 200
 _MOST_LAYERS = 4
@@ -57,7 +57,7 @@ def unpacked(
                 source = _inflate(stream, re.sub(r"(?i)\.(gz|gzip|bz2|xz)$", "", source.name), limit)
         elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with _unpacking(source), zipfile.ZipFile(source.path) as archive:
-                if _WORKBOOK_PARTS & {name.lower().replace("\\", "/") for name in archive.namelist()}:
+                if is_workbook(archive):
                     # A workbook is inflated in memory.
                     _check_size(source.name, sum(part.file_size for part in archive.infolist()), TEXT_BYTES)
                     return source, tables

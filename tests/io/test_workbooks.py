@@ -71,7 +71,8 @@ def test_the_first_day_of_a_workbook_that_excel_has_saved(read, from_1904, day):
     assert read(zipped(parts))["day"].tolist() == [pd.Timestamp(day)]
 
 
-def test_opendocuments_times(read, values):
+@pytest.mark.parametrize("lacking", ["", "mimetype", "META-INF/manifest.xml"])
+def test_opendocuments_times(read, values, lacking):
     def row(*cells):
         cell = '<table:table-cell office:value-type="{0}" office:{0}-value="{1}"><text:p>x</text:p></table:table-cell>'
         return f"<table:table-row>{''.join(cell.format(*each) for each in cells)}</table:table-row>"
@@ -85,6 +86,7 @@ def test_opendocuments_times(read, values):
         "META-INF/manifest.xml": "<manifest:manifest/>",
         "content.xml": f"<office:body><office:spreadsheet>{table}</office:spreadsheet></office:body>",
     }
+    parts.pop(lacking, None)
     assert values(read(zipped(parts), "a.ods")) == {
         "worked": [pd.Timedelta(hours=30), -pd.Timedelta(seconds=3723.5)],
         "day": [pd.Timestamp(2020, 2, 3), pd.Timestamp("2020-02-03 04:05:06")],
@@ -110,3 +112,24 @@ def test_a_formula_that_failed_is_not_quietly_missing(read, values):
     assert with_error("#N/A") == with_error("#NULL!") == [1.5, None]
     with pytest.warns(DataWarning, match="in 1 cell .in rows 2,"):
         assert with_error("#DIV/0!") == [1.5, None]
+
+
+def test_excels_day_60_is_no_day(read, values):
+    with pytest.warns(DataWarning, match="29 February 1900.*in rows 2,"):
+        found = read(workbook({"id": ("0", [59, 60, 61]), "day": ("yyyy-mm-dd", [59, 60, 61])}))
+    assert values(found) == {"id": [59, 60, 61], "day": [pd.Timestamp(1900, 2, 28), None, pd.Timestamp(1900, 3, 1)]}
+    assert read(workbook({"day": ("yyyy-mm-dd", [60])}, date_1904=True))["day"][0] == pd.Timestamp(1904, 3, 1)
+
+
+@pytest.mark.parametrize(("folder", "is_absolute"), [("", False), ("book/data/", False), ("book/", True)])
+def test_parts_that_are_not_in_their_usual_place(read, folder, is_absolute):
+    content = workbook({"name": ("@", ["Ann", "Bo"]), "day": ("yyyy-mm-dd", [43_904, 43_905])}, date_1904=True)
+
+    def moved(text):
+        return text.replace("xl/", folder).replace("workbook.xml", "main.xml").replace("sharedStrings.xml", "words.xml")
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = {moved(name): moved(archive.read(name).decode()) for name in archive.namelist()}
+    index = f"{folder}_rels/main.xml.rels"
+    parts[index] = parts[index].replace('Target="', f'Target="/{folder}' if is_absolute else 'Target="')
+    pd.testing.assert_frame_equal(read(zipped(parts), "a.xlsx"), read(content))

@@ -1,6 +1,5 @@
 """From a workbook's sheet to a grid of cells, through fastexcel."""
 
-import io
 import re
 import zipfile
 import zlib
@@ -19,16 +18,17 @@ from surveymiss.io._source import SourceFile, choose_table, extra
 from surveymiss.io._text.cells import Cells, Grid
 from surveymiss.io._text.numbers import COMMA, POINT, Notation
 from surveymiss.io._text.strings import matches, tidied
+from surveymiss.io._workbook_parts import conventional
 
 
 def workbook_grid(source: SourceFile, options: ReadingOptions, notations: tuple[Notation, ...]) -> Grid:
     fastexcel = extra("fastexcel", "Reading workbooks")
     require_signature(source, "xlsx")
     try:
-        book = fastexcel.read_excel(_content(source))
+        book = fastexcel.read_excel(conventional(source.path.read_bytes()))
         name = _sheet(book, options.table, source)
         texts, errors = _load(book, name, dtypes="string").to_arrow_with_errors()
-        columns = _columns(texts, lambda **how: _load(book, name, **how).to_arrow(), notations)
+        columns = _columns(texts, lambda **how: _load(book, name, **how).to_arrow(), notations, source)
     except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, EOFError) as error:
         if re.search("(?i)password|encrypt", str(error)) or "EncryptedPackage".encode("utf-16-le") in source.start(
             1 << 16
@@ -52,36 +52,6 @@ def _warn_of_errors(errors: list[Any], source: SourceFile) -> None:
         )
 
 
-def _content(source: SourceFile) -> bytes:
-    """The file, with two things respelt that the library would read wrongly."""
-    content = source.path.read_bytes()
-    if not content.startswith(b"PK"):
-        return content
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        respelt = {}
-        for name, respell in (("xl/workbook.xml", _with_one_epoch), ("content.xml", _with_times_as_text)):
-            if name in archive.namelist() and (new := respell(old := archive.read(name))) != old:
-                respelt[name] = new
-        if not respelt:
-            return content
-        with zipfile.ZipFile(copy := io.BytesIO(), "w") as written:
-            for name in dict.fromkeys(archive.namelist()):
-                written.writestr(name, respelt.get(name) or archive.read(name))
-    return copy.getvalue()
-
-
-def _with_one_epoch(xml: bytes) -> bytes:
-    """Excel adds a second workbookPr, at which the library forgets that the first counts dates from 1904."""
-    epoch = re.search(rb"""workbookPr\s[^>]*date1904=["'](?:1|true)""", xml)
-    return xml if epoch is None else re.sub(rb"(?s)<(\w+:)?extLst\b.*</(\w+:)?extLst>", b"", xml)
-
-
-def _with_times_as_text(xml: bytes) -> bytes:
-    """The library drops an OpenDocument time of 24 hours or more."""
-    xml = re.sub(rb"""(office:value-type=["'])time""", rb"\1string", xml)
-    return xml.replace(b"office:time-value=", b"office:string-value=")
-
-
 def _load(book: Any, name: str, **options: Any) -> Any:
     return book.load_sheet(name, **{"header_row": None, "skip_rows": 0, "schema_sample_rows": 1} | options)
 
@@ -96,7 +66,7 @@ def _sheet(book: Any, table: str | int | None, source: SourceFile) -> str:
     return str(names[choose_table(names, table, source)])
 
 
-def _columns(texts: Any, load: Callable[..., Any], notations: tuple[Notation, ...]) -> list[Any]:
+def _columns(texts: Any, load: Callable[..., Any], notations: tuple[Notation, ...], source: SourceFile) -> list[Any]:
     def cells(dtype: str) -> Any:
         return np.column_stack([column.to_numpy(zero_copy_only=False) for column in load(dtypes=dtype).columns])
 
@@ -115,6 +85,16 @@ def _columns(texts: Any, load: Callable[..., Any], notations: tuple[Notation, ..
     seconds = cells("duration") / np.timedelta64(1, "s")
     is_duration = ~np.isnan(seconds) & _are_durations(load, seconds)
     text[is_duration] = [_written_duration(value) for value in seconds[is_duration].tolist()]
+    # Excel counts a 29 February 1900, which the library turns into the 28th.
+    is_unreal = ~is_duration & (seconds // DAY == 60)
+    is_unreal[is_unreal] = [cell.startswith("1900-02") for cell in text[is_unreal]]
+    if is_unreal.any():
+        text[is_unreal] = None
+        warn(
+            f"{source.name!r} has 29 February 1900, a day that only Excel knows, in {counted(is_unreal.sum(), 'cell')} "
+            f"(in rows {listed(np.flatnonzero(is_unreal.any(axis=1)))}, counting from 0). They are taken as missing. "
+            "If they are the number 60, take the date's format off them."
+        )
     return [pa.array(column, pa.string()) for column in text.T]
 
 
