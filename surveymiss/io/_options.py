@@ -20,6 +20,7 @@ _FORMATS_OF = {
     "layout": ("fixed",),
     "encoding": ("csv", "fixed", "xpt", "sas7bdat", "dta", "sav", "rds", "rda"),
     "delimiter": ("csv",),
+    "label_rows": ("csv", "xlsx"),
     "numeric": (*CELLS, "xpt", "sas7bdat", "dta", "sav", "por"),
     **dict.fromkeys(["decimal", "thousands", "dayfirst", "header", "text", "empty_rows"], CELLS),
 }
@@ -38,6 +39,7 @@ class ReadingOptions:
     thousands: str | None
     dayfirst: bool | None
     header: int | tuple[str, ...] | None
+    label_rows: int | None
     text: tuple[str, ...]
     numeric: tuple[str, ...]
     empty_rows: str | None
@@ -63,6 +65,7 @@ def checked(kind: str, columns: Any, missing_codes: Any, labelled: tuple[str, ..
         table=as_whole(given["table"]),
         lazy=bool(given["lazy"]),
         header=header,
+        label_rows=None if given["label_rows"] is None else check_count("label_rows", given["label_rows"], 0),
         text=text,
         numeric=numeric,
         **{

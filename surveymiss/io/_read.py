@@ -39,6 +39,7 @@ def read_table(
     thousands: str | None = None,
     dayfirst: bool | None = None,
     header: int | Sequence[str] | None = None,
+    label_rows: int | None = None,
     text: Names | None = None,
     numeric: Names | None = None,
     empty_rows: Literal["drop", "keep"] | None = None,
@@ -86,6 +87,9 @@ def read_table(
     header : int or list of str, optional
         The row that has the names, counting from 0; or the names, if the file has none. With `layout`, the rows
         up to this one are skipped.
+    label_rows : int, optional
+        How many rows beneath the names hold labels, units or a question's options, and no data. They become the
+        variable labels. By default they are recognised, with a warning if they could be data.
     text, numeric : str or list of str, optional
         Columns to keep as they are written, and columns that must be numbers. In a SAS, Stata or SPSS file,
         `numeric` keeps a date or time as the number that is stored.
@@ -137,6 +141,7 @@ def read_table(
         thousands=thousands,
         dayfirst=dayfirst,
         header=header,
+        label_rows=label_rows,
         text=text,
         numeric=numeric,
         empty_rows=empty_rows,

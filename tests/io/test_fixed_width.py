@@ -46,7 +46,15 @@ def test_a_line_that_is_cut_in_a_number_warns(read):
 
 @pytest.mark.parametrize(
     "content",
-    ["00119850312\n00219790101\n", "001M1985\n002F1979\n", LINES, "id name     age\n1  Ann Lee  30\n2  Bo Ek    41\n"],
+    [
+        "00119850312\n00219790101\n",
+        "001M1985\n002F1979\n",
+        LINES,
+        "id name     age\n1  Ann Lee  30\n2  Bo Ek    41\n",
+        "H00104\nP0010134M\nP0010231F\nH00212\n",
+        "P0010134M\n",
+        "001  JOHN  34\n",
+    ],
 )
 def test_without_a_layout_it_is_asked_for(read, content):
     with pytest.raises(DataError, match="layout="):

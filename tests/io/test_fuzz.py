@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from benchmarks.file_fuzz import random_case
 from surveymiss import DataError
-from surveymiss.io._text import delimited
+from surveymiss.io._text import delimited, records
 
 pytestmark = pytest.mark.filterwarnings("ignore::surveymiss.DataWarning")
 
@@ -58,8 +58,15 @@ def test_a_transport_file_with_bytes_changed(read, tmp_path):
     ids=["open quote", "spaces", "one wide row", "commas", "inches", "returns"],
 )
 @pytest.mark.slow
-def test_files_that_could_take_quadratic_time(read, content):
-    table_or_data_error(read, content, "data.csv", {})
+def test_files_that_could_take_quadratic_time(read, content, monkeypatch):
+    """The work is counted as the bytes that are searched for rows, and those that are split into fields."""
+    work, search, split = [], records.leading_records, records.Records._split
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 2048)
+    monkeypatch.setattr(records, "_MOST_PADDING", 100_000)
+    monkeypatch.setattr(records, "leading_records", lambda text, mark: work.append(len(text)) or search(text, mark))
+    monkeypatch.setattr(records.Records, "_split", lambda *given: work.append(len(given[1])) or split(*given))
+    table_or_data_error(read, content, "data.csv", {"delimiter": ","})
+    assert len(content) <= sum(work) <= 10 * len(content)
 
 
 @settings(max_examples=150)

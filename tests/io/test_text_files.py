@@ -335,3 +335,20 @@ def test_frames_can_be_joined_and_added_to(read):
     with warnings.catch_warnings():
         warnings.simplefilter("error", pd.errors.PerformanceWarning)
         assert joined.assign(new=1).shape == (1, 121)
+
+
+def test_words_with_spaces_between_them(read, values):
+    content = "name sex town\nAnn f Oslo\nBo m Lund\n"
+    assert values(read(content, "a.txt")) == {"name": ["Ann", "Bo"], "sex": ["f", "m"], "town": ["Oslo", "Lund"]}
+    assert read(content + "Cy of the north\n", "a.txt").shape == (3, 1)
+    assert read("full name\nAnn Lee\nBo Ek\n").shape == (2, 1)
+    with pytest.warns(DataWarning, match="could separate fields"):
+        assert read("full name\nAnn Lee\nBo Ek\n", "a.txt").shape == (2, 1)
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", " "])
+def test_where_text_is_quoted_a_bare_na_is_missing(read, values, small_blocks, delimiter):
+    content = ('"code","x"\n' + '"NA",1\nNA,2\nNA,NA\n"US",NA\n' * 60).replace(",", delimiter)
+    expected = {"code": ["NA", None, None, "US"] * 60, "x": [1, 2, None, None] * 60}
+    assert values(read(content, "r.txt")) == values(read(content, "r.txt", lazy=True)) == expected
+    assert values(read('"code","x"\nNA,1\nUS,2\n"a b",3\n'))["code"] == ["NA", "US", "a b"]

@@ -30,6 +30,8 @@ class Cells:
     widths: IntArray
     start: int = 0
     is_last: bool = False
+    # Rows that are not empty, although their cells may all be missing.
+    is_written: BoolArray | None = None
     _tidied: dict[int, Strings] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -56,7 +58,7 @@ class Cells:
 
     @functools.cached_property
     def is_filled(self) -> BoolArray:
-        is_filled = mask(self.column(0).is_valid()).copy()
+        is_filled = mask(self.column(0).is_valid()) | self._is_written
         rows = np.flatnonzero(~is_filled)
         for index in range(1, len(self.raw)):
             rows = rows[~is_filled[rows] & (self.widths[rows] > 0)]
@@ -64,6 +66,10 @@ class Cells:
                 break
             is_filled[rows] = mask(tidied(self.raw[index].take(rows)).is_valid())
         return is_filled
+
+    @property
+    def _is_written(self) -> BoolArray:
+        return np.zeros(len(self), dtype=bool) if self.is_written is None else self.is_written
 
     def _raw(self, index: int) -> Strings:
         return self.raw[index] if index < len(self.raw) else pa.nulls(len(self), pa.string())
@@ -74,7 +80,8 @@ class Cells:
             return blocks[0]
         width = max(len(block.raw) for block in blocks)
         columns = [pa.concat_arrays([block._raw(index) for block in blocks]) for index in range(width)]
-        return cls(columns, np.concatenate([block.widths for block in blocks]))
+        is_written = np.concatenate([block._is_written for block in blocks])
+        return cls(columns, np.concatenate([block.widths for block in blocks]), is_written=is_written)
 
 
 @dataclass(frozen=True)

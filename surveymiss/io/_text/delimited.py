@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from surveymiss._core.errors import DataError, warn
+from surveymiss._core.labels import as_codes
 from surveymiss.io._options import ReadingOptions
 from surveymiss.io._source import SourceFile
 from surveymiss.io._text.cells import Cells, Grid, in_threads
@@ -50,6 +51,8 @@ def delimited_grid(source: SourceFile, options: ReadingOptions) -> Grid:
     widths = Counter(_sample([line.replace(delimiter, mark) for line in lines], mark)[1])
     columns = max(widths, key=widths.__getitem__, default=1)
     size = block_bytes(columns)
+    is_declared = any("NA" in as_codes(codes) for codes in options.missing_codes.values())
+    quotes_text = not is_declared and _quotes_text(lines[skipped:], delimiter)
 
     def texts() -> Iterator[bytes]:
         for position, text in enumerate(utf8_lines(source, encoding, size)):
@@ -58,7 +61,7 @@ def delimited_grid(source: SourceFile, options: ReadingOptions) -> Grid:
             yield text if mark == delimiter else text.replace(delimiter.encode(), mark.encode())
 
     def cells(records: Records) -> Cells:
-        found = records.cells(source, columns)
+        found = records.cells(source, columns, quotes_text)
         if mark != delimiter:
             found.raw = [pc.replace_substring(column, mark, delimiter) for column in found.raw]
         return found
@@ -132,7 +135,7 @@ def _score(lines: list[str], delimiter: str, header: object) -> tuple[int, int] 
 
 
 def _is_spaced(lines: list[str], source: SourceFile, header: int | tuple[str, ...] | None) -> bool:
-    """Whether blanks part the fields. They also part words, so some field must be a number in nearly every row."""
+    """Whether blanks part the fields. They also part words, so a field must be a number, or all rows be alike."""
     if _is_one_named_column(header):
         return False
     if _has_row_names(lines, " "):
@@ -146,11 +149,15 @@ def _is_spaced(lines: list[str], source: SourceFile, header: int | tuple[str, ..
     shares = [np.mean([is_number(cell) or cell in ("NA", ".") for cell in cells]) for cells in zip(*body, strict=False)]
     if rows[0].startswith('"'):
         return True
-    if max(shares, default=0) < _NEARLY_ALL:
+    has_numbers = max(shares, default=0) >= _NEARLY_ALL
+    if not has_numbers and (score[0] < len(rows) or len(rows) < 3):
         return False
-    if isinstance(header, tuple) or not source.name.lower().endswith((".csv", ".tsv")):
+    is_named_otherwise = source.name.lower().endswith((".csv", ".tsv"))
+    if isinstance(header, tuple) or (not is_named_otherwise and (has_numbers or score[1] > 2)):
         return True
-    # The name promises another delimiter, so the file may well be one column, of 30 100 or of 70 kg.
+    if not has_numbers and is_named_otherwise and score[1] == 2:
+        return False
+    # The file may well be one column, of 30 100, of 70 kg or of Ann Lee.
     spaces = f"The spaces of {source.name!r}, as in {rows[-1][:40]!r}, could separate fields"
     if all(is_number(line.strip()) for line in [line for line in lines if line.strip()][1:]):
         raise DataError(f"{spaces} or thousands. Say which with delimiter=' ' or delimiter=';'.")
@@ -168,13 +175,30 @@ def _has_row_names(lines: list[str], delimiter: str) -> bool:
     return is_quoted and len(rows) > 1 and set(widths[1:]) == {widths[0] + 1} and (widths[0] > 1 or delimiter == " ")
 
 
+def _quotes_text(lines: list[str], delimiter: str) -> bool:
+    """Whether the names and all text are in quotation marks, so that only R's constants have letters outside them."""
+    if not (lines and lines[0].startswith('"') and any('"' in line for line in lines[1:])):
+        return False
+    unquoted = " ".join("\n".join(lines).split('"')[::2]).replace(delimiter, " ")
+    return set(re.findall(r"[^\W\d_]+", unquoted)) <= {"NA", "NaN", "Inf", "TRUE", "FALSE", "e"}
+
+
+def _is_record(line: str) -> bool:
+    """Fields that run together give long runs of digits, or more digits than letters."""
+    digits = sum(map(str.isdigit, line))
+    return bool(re.search(r"\d{5}", line)) or (digits > 4 and 2 * digits >= len(line.replace(" ", "")))
+
+
 def _looks_fixed(lines: list[str]) -> bool:
-    """Lines are padded between their numbers; or, from the first on, are equally long with a digit in one place."""
-    if len(lines) < 2 or is_number(lines[0].strip()):
+    """Lines are padded between their numbers; or, from the first on, are records, of one length or of several."""
+    if not lines or is_number(lines[0].strip()):
         return False  # a number in place of the names is refused later, with advice that suits a single column too
     is_padded = [bool(re.search(r"\S {2,}\S", line)) and any(map(is_number, line.split())) for line in lines]
     if 2 * sum(is_padded) > len(lines):
         return True
+    is_name_of_numbers = len(lines) > 1 and all(is_number(line.strip()) for line in lines[1:])
+    if _is_record(lines[0]) and not is_name_of_numbers and 2 * sum(map(_is_record, lines)) > len(lines):
+        return True
     is_name = re.fullmatch(r"[^\d\s]+\d{0,4}", lines[0]) is not None
-    is_even = len(set(map(len, lines))) == 1
+    is_even = len(lines) > 1 and len(set(map(len, lines))) == 1
     return is_even and not is_name and any(all(map(str.isdigit, place)) for place in zip(*lines, strict=True))

@@ -2,13 +2,16 @@
 
 import functools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from surveymiss._core.errors import DataError, counted, listed, warn
+from surveymiss._core.labels import as_codes
 from surveymiss._core.types import IntArray
+from surveymiss.io._options import ReadingOptions
+from surveymiss.io._text import label_rows
 from surveymiss.io._text.cells import TOP_ROWS, Cells, Grid
 from surveymiss.io._text.dates import DATE_LIKE
 from surveymiss.io._text.numbers import is_measurement, is_number, is_year
@@ -21,17 +24,18 @@ class Header:
     """`names` by position in the row. Those in `unnamed` are of columns that count only if they hold something."""
 
     names: dict[int, str]
-    top: int  # the first row beneath the names
+    top: int  # the first row beneath the names and their labels
     width: int  # the fields in the row of names
     written: dict[int, str]  # the names as the file has them
     unnamed: frozenset[int] = frozenset()
+    labels: dict[int, str] = field(default_factory=dict)
 
     @functools.cached_property
     def used(self) -> list[int]:
         return [index for index in self.names if index not in self.unnamed]
 
 
-def header_of(cells: Cells, grid: Grid) -> Header:
+def header_of(cells: Cells, grid: Grid, options: ReadingOptions) -> Header:
     """`cells` are the file's first block."""
     given = grid.header
     file, width, filled = grid.source.name, len(cells.raw), np.flatnonzero(cells.is_filled)
@@ -44,19 +48,50 @@ def header_of(cells: Cells, grid: Grid) -> Header:
         if len(used) != len(given):
             raise DataError(f"header= has {counted(len(given), 'name')}, but {file!r} has {len(used)} columns.")
         names = dict(zip(used, given, strict=True))
-        return Header(names, int(filled[0]), len(given), names)
-    row = _find_header(cells, filled[:TOP_ROWS], grid) if given is None else given
+        described = _label_rows(filled, options.label_rows or 0, file)
+        if not described.size:
+            return Header(names, int(filled[0]), len(given), names)
+        labels = label_rows.named([""] * width, cells.text(described))[1]
+        return Header(names, int(described[-1]) + 1, len(given), names, labels=dict(enumerate(labels)))
+    row = _find_header(cells, filled[:TOP_ROWS], grid, options.label_rows != 0) if given is None else given
     if row >= len(cells) or not cells.is_filled[row]:
         raise DataError(f"header={row} is an empty row of {file!r}, or beyond its end. Rows count from 0.")
-    width = int(cells.widths[row])
+    top = filled[filled >= row][:TOP_ROWS]
+    count = _count_label_rows(cells.text(top), top, options, file) if options.label_rows is None else options.label_rows
+    described = _label_rows(top[1:], count, file)
+    width = int(cells.widths[top[: 1 + count]].max())
     written = {index: name for index, name in enumerate(cells.text(np.array([row]))[0]) if name}
-    names = {index: " ".join(written.get(index, "").split()) or f"unnamed_{index}" for index in range(width)}
+    tidy, labels = [" ".join(written.get(index, "").split()) for index in range(width)], []
+    if count:
+        tidy, labels = label_rows.named(tidy, cells.text(described)[:, :width])
+    names = {index: name or f"unnamed_{index}" for index, name in enumerate(tidy)}
     below = len(cells) - row
     unnamed = [index for index in names if index not in written and cells.column(index)[row:].null_count == below]
-    return Header(names, row + 1, width, written, frozenset(unnamed))
+    return Header(names, int(top[count]) + 1, width, written, frozenset(unnamed), dict(enumerate(labels)))
 
 
-def _find_header(cells: Cells, top: IntArray, grid: Grid) -> int:
+def _label_rows(rows: IntArray, count: int, file: str) -> IntArray:
+    if count > min(len(rows), TOP_ROWS - 1):
+        raise DataError(f"label_rows={count} is more than {file!r} has, or than the {TOP_ROWS - 1} that are allowed.")
+    return rows[:count]
+
+
+def _count_label_rows(text: Any, top: IntArray, options: ReadingOptions, file: str) -> int:
+    """`text` has the rows `top`, of which the first is the names."""
+    names = [" ".join(name.split()) for name in text[0]]
+    is_data: set[tuple[int, str | None]] = {(i, None) for i, name in enumerate(names) if name in options.text}
+    is_data |= {(i, code) for i, name in enumerate(names) for code in as_codes(options.missing_codes.get(name, ()))}
+    count, is_certain = label_rows.inferred_count(text, is_data)
+    if count and not is_certain:
+        warn(
+            f"{f'Rows {top[1]} and {top[2]}' if count > 1 else f'Row {top[1]}'} of {file!r}, with "
+            f"{listed(filter(None, text[1]))}, seemed to describe the columns, and gave their labels. If that is "
+            f"right, give label_rows={count}; if it is data, label_rows=0."
+        )
+    return count
+
+
+def _find_header(cells: Cells, top: IntArray, grid: Grid, may_span: bool) -> int:
     """The first row that names most of the columns, where anything above it is a title."""
     text: Any = cells.text(top)
     filled, widths, file = text != "", cells.widths[top], grid.source.name
@@ -81,6 +116,9 @@ def _find_header(cells: Cells, top: IntArray, grid: Grid) -> int:
             f"Row {row} of {file!r} looks like data, not names: {listed(names)}. Give header=, as the number of the "
             "row with the names (from 0), or as a list of names; or for fixed-width text, layout=."
         )
+    is_paired = may_span and position and top[position - 1] == row - 1 and widths[position - 1] == widths[position]
+    if is_paired and label_rows.completes(text[position - 1], text[position], below):
+        return row - 1
     if position and len(below) and not any(map(is_number, below.ravel())) and counts[:position].max() > 1:
         raise DataError(f"The names in {file!r} could be in row {top[0]} or in row {row}. Say which with header=.")
     values = [name for name, column in zip(text[position], below.T, strict=True) if _is_one_of(name, column)]

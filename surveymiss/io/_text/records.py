@@ -55,11 +55,19 @@ class Records:
     def line(self, row: int) -> str:
         return str(self.data[self.ends[row - 1] + 1 if row else 0 : self.ends[row]].tobytes().decode())
 
-    def cells(self, source: SourceFile, expected: int) -> Cells:
+    def cells(self, source: SourceFile, expected: int, quotes_text: bool) -> Cells:
+        """Where the writer `quotes_text`, as R does, an NA without quotation marks is missing in any column."""
+        cells = self._cells(source, expected, ["", "NA"] if quotes_text else [""])
+        if quotes_text:
+            cells.is_written = np.zeros(len(cells), dtype=bool)
+            cells.is_written[np.searchsorted(self.ends, np.flatnonzero(self.data == ord("N")))] = True
+        return cells
+
+    def _cells(self, source: SourceFile, expected: int, gaps: list[str]) -> Cells:
         """If every row has the `expected` number of fields, as is usual, they need not be counted."""
         if 1 < expected <= _MOST_FIELDS:
             with contextlib.suppress(pa.ArrowInvalid):
-                columns = self._split(self.data, expected)
+                columns = self._split(self.data, expected, gaps)
                 # Arrow has skipped any empty line.
                 if len(columns[0]) == self.count:
                     return Cells(columns, np.full(self.count, expected))
@@ -70,9 +78,9 @@ class Records:
                 "line ends, and delimiter=."
             )
         padded = np.insert(self.data, np.repeat(self.ends, width - np.maximum(self.widths, 1)), self.delimiter)
-        return Cells(self._split(padded, width), self.widths)
+        return Cells(self._split(padded, width, gaps), self.widths)
 
-    def _split(self, data: Any, width: int) -> list[Any]:
+    def _split(self, data: Any, width: int, gaps: list[str]) -> list[Any]:
         names = [str(index) for index in range(width)]
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(data)),
@@ -81,8 +89,9 @@ class Records:
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()),
                 check_utf8=False,
-                null_values=[""],
+                null_values=gaps,
                 strings_can_be_null=True,
+                quoted_strings_can_be_null=len(gaps) == 1,
             ),
         )
         return [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns]

@@ -49,8 +49,8 @@ class TextTable:
         self._grid = grid = _grid_of(source, kind, options, self._notations)
         blocks = self._grid.numbered()
         first = next(blocks, None) or Cells([pa.nulls(0, pa.string())], np.zeros(0, dtype=np.intp))
-        self._header = header = header_of(first, grid)
-        remedy = "Rename them, give the right row as header="
+        self._header = header = header_of(first, grid, options)
+        remedy = "Rename them, give the right row as header= (with label_rows=1 if the names take two rows)"
         positions = {name: index for index, name in header.names.items()}
         self._positions = {
             name: positions[name] for name in options.selection.among([*header.names.values()], self._source, remedy)
@@ -95,6 +95,11 @@ class TextTable:
             else:
                 column = _joined([plan.values(piece) for piece in pieces], plan.type)
                 variables[name] = Variable(column) if isinstance(column, pd.Series) else column
+            if title := self._header.labels.get(self._positions[name]):
+                found = variables[name]
+                variables[name] = replace(
+                    found if isinstance(found, Variable) else Variable(pd.Series(found)), title=title
+                )
         self._warn_of_empty_rows(variables)
         return variables
 
