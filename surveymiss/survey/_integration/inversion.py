@@ -120,7 +120,7 @@ class _Search:
             self._has_sketch = False
             start, end = self.curve.sketched_window(self.needed, budget)
             # Should the window miss, these points bracket the quantile for the next pass.
-            around = (start + end) / 2 + (end - start) * np.array([-512, -64, -8, -0.5, 0.5, 8, 64, 512])
+            around = (start + end) / 2 + (end - start) * np.array([-256, -4, 4, 256])
             return around[(around > low) & (around < high)].tolist(), (start, end, 4 * budget)
         # A CDF is straighter on the normal scale.
         normal = scipy.special.ndtri(np.clip([below_low, self.needed, below_high], 1e-15, 1 - 1e-15))

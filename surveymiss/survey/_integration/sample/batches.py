@@ -83,7 +83,7 @@ class _InTurn(_Deferred):
     def fold(self, function: Callable[[Any], Summary], merge: Callable[[Summary, Summary], Summary] = add) -> Summary:
         total = None
         waiting: deque[Future[Any]] = deque()
-        with ThreadPoolExecutor(_THREADS) as pool:
+        with _fewer_blas_threads(), ThreadPoolExecutor(_THREADS) as pool:
             for frame in self._frames():
                 # The first step evaluates formulas, which changes the filters of warnings: it cannot share them.
                 item = _apply(self.steps[:1], Table(frame, WHAT))
@@ -144,6 +144,20 @@ class Distributed(_Deferred):
         for columns, found in zip(self.watched, seen, strict=True):
             self.guard.check(columns, found)
         return cast(Summary, _some(summary))
+
+
+def _fewer_blas_threads() -> Any:
+    """Between its calls BLAS waits by spinning, on the cores that the reader and the other batches need."""
+    libraries = _blas_libraries()
+    most = min((library["num_threads"] for library in libraries.info()), default=1)
+    return libraries.limit(limits=max(most // (_THREADS + 1), 1))
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _fingerprints(watched: Sequence[tuple[str, ...]], frame: Frame) -> list[Fingerprint]:
