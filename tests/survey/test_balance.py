@@ -297,3 +297,43 @@ def test_balanced_intervals_cover_on_the_schools():
         found = survey.Design(SCHOOLS[rng.random(6194) < chances]).balance("~ stype + meals", reference).mean("api00")
         hits.append(found.lower[0] <= truth <= found.upper[0])
     assert 0.9 <= np.mean(hits) < 1
+
+
+def test_constant_and_collinear_covariates_are_harmless_and_so_is_a_far_origin():
+    def recoded(design):
+        return design.assign(far=pl.col("x") + 1e9, k=0.1, twice=pl.col("x") * 2)
+
+    sample, reference = recoded(PEOPLE), recoded(REFERENCE)
+    repeated = sample.balance("~ x + k + twice", reference).to_replicates("jackknife")
+    assert repeated.mean("x").estimate == pytest.approx(REFERENCE.mean("x").estimate)
+    assert sample.balance("~ far", reference).mean("y").se == pytest.approx(
+        sample.balance("~ x", reference).mean("y").se
+    )
+
+
+def test_subsets_before_and_after_balancing():
+    with pytest.warns(DataWarning, match="reference is a subset"):
+        PEOPLE.balance("~ x", REFERENCE.subset("answered"))
+    found = PEOPLE.rake(SEXES).subset(pl.col("sex") == "f").diagnostics()
+    assert found.to_pandas()["imbalance"][1] == 0 and not found.balance.to_pandas()["gap"].any()
+
+
+def test_a_census_in_which_a_third_respond_by_hand():
+    data = {"y": [1, 3, *[np.nan] * 4], "r": [1, 1, 0, 0, 0, 0], "N": [6] * 6}
+    # Σ (1 − p)/p² × (y − 2)² = 2 × (2/3) × 9
+    assert survey.Design(data, fpc="N").adjust_nonresponse("r", "~ 1").total("y").se ** 2 == pytest.approx(12)
+
+
+def test_a_curve_that_the_formula_lacks_is_balanced_too():
+    everyone = people(6000)
+    chosen = everyone[np.random.default_rng(1).random(6000) < 0.1 + 0.8 * (everyone["x"].abs() > 1)]
+    design = survey.Design(chosen).balance("~ x", survey.Population(everyone[["x"]])).assign(square=pl.col("x") ** 2)
+    assert chosen["x"].pow(2).mean() > 2 and design.mean("square").estimate == pytest.approx(1, abs=0.1)
+
+
+def test_a_damped_bootstrap_damps_the_references_error_too():
+    joint = np.full((40, 40), 0.01) + 0.09 * np.eye(40)
+    design = survey.Design(people(40), joint_probabilities=joint).balance("~ x", REFERENCE)
+    resampler, rng = design._as_sample().design, np.random.default_rng(0)
+    means = [np.average(design.data["x"], weights=resampler.draw(rng)) for _ in range(100)]
+    assert np.std(means) / resampler.damping == pytest.approx(REFERENCE.mean("x").se[0], rel=0.25)

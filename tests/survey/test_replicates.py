@@ -84,3 +84,11 @@ def test_a_replicate_that_needs_wider_bounds_still_meets_the_margins():
         replicates = design.to_replicates("jackknife").replicate_weights()
     assert len(caught) == 1
     np.testing.assert_allclose(replicates[:3].sum(axis=0), 520)
+
+
+def test_a_two_stage_bootstrap_does_not_count_the_second_stage_twice():
+    # The clusters' totals are equal, so all the variance is the second stage's.
+    data = {"y": [-1, 1] * 20, "a": np.arange(40) // 2, "b": np.arange(40), "A": [40] * 40, "B": [100] * 40}
+    design = survey.Design(data, clusters=["a", "b"], fpc=["A", "B"])
+    bootstrap = design.to_replicates("bootstrap", replicates=1000, rng=1)
+    assert bootstrap.total("y").se == pytest.approx(design.total("y").se, rel=0.08)

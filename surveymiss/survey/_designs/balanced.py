@@ -19,11 +19,11 @@ from surveymiss.survey._designs.stages import LonelyRule, Stage
 MOST_HELD = 250_000_000
 # A jackknife with more PSUs than this is not written out.
 _WRITTEN_OUT = 2000
+_FEWER = "Use a bootstrap with fewer replicates, or the design itself."
 
 
 def check_size(units: int, replicates: int) -> None:
-    remedy = "Use a bootstrap with fewer replicates, or the design itself."
-    limits.check_limit("Replicate weights", units * replicates, MOST_HELD, remedy)
+    limits.check_limit("Replicate weights", units * replicates, MOST_HELD, _FEWER)
 
 
 class DeleteOneFactors(FactorMatrix):
@@ -53,7 +53,8 @@ class DeleteOneFactors(FactorMatrix):
         stage, found = self._stage, []
         for operator in operators:
             by_unit = scipy.sparse.csr_array(np.ones((1, self.units)) if operator is None else operator).T.tocsr()
-            check_size(self.count, by_unit.shape[1])
+            # Several arrays of this size follow.
+            limits.check_limit("Replicates × groups", self.count * by_unit.shape[1], MOST_HELD // 3, _FEWER)
             by_stratum = dense(indicators(stage.stratum_of_unit, len(stage.units_in_stratum)).T @ by_unit)
             own, gains = dense(by_unit[self._deleted]), self._gains[:, None]
             found.append(by_stratum.sum(axis=0) + (gains - 1) * by_stratum[self._strata] - gains * own)

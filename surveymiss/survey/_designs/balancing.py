@@ -136,7 +136,10 @@ def balancing(
         reference_size=effective_size(theirs.weights),
     )
     known_columns, known_answered = _columns(basis, known_rows, known, missing)
-    target = np.append(0.0, known.weights @ np.nan_to_num(known_columns[:, 1:]) / known.weights.sum()) / known_answered
+    # Measured from one row, so that a constant's mean is exact.
+    origin = known_columns[np.argmax(complete)]
+    target = origin + known.weights @ np.nan_to_num(known_columns - origin) / known.weights.sum() / known_answered
+    target[0] = 0
     columns, answered = _columns(basis, own_rows, own, missing, target)
     penalty = np.append(np.zeros(1 + basis.exact), basis.penalty[basis.exact :])
     totals = Totals(columns, np.eye(1, len(target))[0], distance, penalty)

@@ -29,7 +29,7 @@ class WeightDiagnostics(Report):
 
     The columns are the ``rows`` with weight, the weights' ``sum``, the ``least`` and the ``most``; Kish's design
     effect, ``kish``, and the ``effective`` number of rows; and the largest ``imbalance`` in `balance`, in SDs, among
-    the rows that have a final weight.
+    the rows that keep a weight. A subset after the last target has none.
 
     Attributes
     ----------
@@ -79,23 +79,24 @@ class WeightDiagnostics(Report):
         spreads[spreads == 0] = np.inf
 
         # It is the respondents whom the steps move, and a target's column may be known only for them.
-        is_left = sample.weights != 0
+        judged = history[: _before_later_subsets(steps) + 1]
+        is_left = judged[-1] != 0
 
         def means(weights: FloatArray) -> FloatArray:
             with np.errstate(invalid="ignore"):
                 return np.concatenate([[], *(target.means(weights * is_left) for target in targets)])
 
         # Digits beyond these are the solver's.
-        gaps = [((means(weights) - values) / spreads).round(6) + 0.0 for weights in history]
+        gaps = [((means(weights) - values) / spreads).round(6) + 0.0 for weights in judged]
         columns = {"step": ["base", *(step.name for step in steps)], **_summaries(history)}
         if targets:
-            columns["imbalance"] = [np.abs(own).max().round(3) for own in gaps]
+            columns["imbalance"] = [np.abs(own).max().round(3) for own in gaps] + [np.nan] * (len(history) - len(gaps))
         balance = {
             "variable": [target.variable for target in targets for _ in target.levels],
             "level": [level for target in targets for level in target.levels],
             "target": values,
             "before": means(history[0]),
-            "after": means(sample.weights),
+            "after": means(judged[-1]),
             "gap": gaps[-1].round(3) + 0.0,
         }
         remarks = [remark for step in steps if (remark := _changes(step))]
@@ -178,6 +179,12 @@ def _summaries(history: Sequence[FloatArray]) -> Columns:
         "kish": (rows / effective).round(3),
         "effective": effective.round(1),
     }
+
+
+def _before_later_subsets(steps: Sequence[Applied]) -> int:
+    """How many steps come before a subset that follows every target, and that has no reason to meet them."""
+    last = max((index for index, step in enumerate(steps) if step.adjustment.targets), default=0)
+    return next((index for index, step in enumerate(steps) if index > last and step.name == "subset"), len(steps))
 
 
 def _changes(step: Applied) -> str:

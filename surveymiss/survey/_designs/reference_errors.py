@@ -34,8 +34,8 @@ def reference_errors(reference: WeightedSample, columns: FloatArray, cell_of_row
     covariance = reference.variance.cross_product(view.scores(_Targets(rows, weights, columns, cell_of_row)))
     # Each column is measured by its own size, so that its units do not decide what is rounding.
     scale = np.sqrt(np.mean(columns**2, axis=0))
-    scale[scale == 0] = 1
-    variances, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
+    divisor = np.where(scale > 0, scale, 1)
+    variances, directions = np.linalg.eigh(covariance / np.outer(divisor, divisor))
     is_real = variances > max(_NO_VARIANCE * variances.max(), 1e-24)
     directions = directions * np.sign(directions[np.abs(directions).argmax(axis=0), np.arange(len(scale))])
     return np.asarray((directions[:, is_real] * np.sqrt(variances[is_real])).T * scale)

@@ -40,6 +40,9 @@ def raked(sample: WeightedSample, margins: Any, bounds: tuple[float, float] | No
     if not isinstance(margins, Mapping) or not margins:
         raise DataError("rake takes a mapping from each column to its totals: {'sex': {'f': 51, 'm': 49}}.")
     distance, given = Distance.checked("raking", bounds), read_margins(margins)
+    for name in (name for margin in given for name in margin.names):
+        remedy = "To keep those rows, use balance with Population.from_margins, and missing='level' or 'impute'."
+        refuse_rows(sample.table.is_missing(name) & (sample.weights != 0), name, "is missing", remedy)
     agreed = reconciled(given)
     # R's raking ends on the last margin's sum.
     size = agreed.sizes[-1] if agreed.sizes else given[-1].total
@@ -79,6 +82,8 @@ def balanced(
     _refuse_negative(sample, "balance")
     if isinstance(reference, WeightedSample) and reference.variance.caution:
         warn("The reference was declared with no weights, so each of its rows counts once. A census is a Population.")
+    if isinstance(reference, WeightedSample) and _is_subset(reference) and not _is_subset(sample):
+        warn("The reference is a subset, so the sample must hold members of that subpopulation alone. Subset it too.")
     adjustment, remarks = balancing(sample, right_side, reference, distance, missing)
     weights, arguments = adjustment.weights(sample.weights), sample.recipe[0][1]
     changed = sample.adjusted(adjustment, ("balance", step), variables_of(right_side), weights)
@@ -86,6 +91,10 @@ def balanced(
     had_size = sample.has_size and (has_base or any(name in _CALIBRATIONS for name, _ in sample.recipe))
     has_size = reference.has_size or (adjustment.size is None and had_size)
     return _on_totals(changed, has_size).remarking(*remarks)
+
+
+def _is_subset(sample: WeightedSample) -> bool:
+    return any(name == "subset" for name, _ in sample.recipe)
 
 
 def _refuse_negative(sample: WeightedSample, what: str) -> None:
