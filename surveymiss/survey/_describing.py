@@ -95,6 +95,14 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
     ) -> Estimate:
         """The Horvitz–Thompson total, as R's ``svytotal``. The arguments are those of `mean`.
 
+        See Also
+        --------
+        mean, count
+
+        References
+        ----------
+        Cochran (1977), Sampling Techniques, Wiley.
+
         Examples
         --------
         >>> from surveymiss import datasets, survey
@@ -132,6 +140,15 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
         df : float or "design", optional
             By default as in R: normal for "wald", and the design's for the others.
 
+        See Also
+        --------
+        proportion, quantile
+
+        References
+        ----------
+        Korn and Graubard (1998), Confidence Intervals for Proportions with Small Expected Number of Positive Counts
+        Estimated from Survey Data, Survey Methodology.
+
         Examples
         --------
         >>> from surveymiss import datasets, survey
@@ -157,6 +174,15 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
         """The share of each level of a column, as R's ``svymean`` of a factor. The arguments are `cdf`'s.
 
         A level that the column's type declares has a row even if no one has it: a share of 0, with an upper limit.
+
+        See Also
+        --------
+        cdf, table
+
+        References
+        ----------
+        Korn and Graubard (1998), Confidence Intervals for Proportions with Small Expected Number of Positive Counts
+        Estimated from Survey Data, Survey Methodology.
 
         Examples
         --------
@@ -197,6 +223,15 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
             "math" is the smallest value at which the CDF reaches the probability. "school" takes the
             midpoint where it is met exactly. The others interpolate, as R's ``qrule`` does.
 
+        See Also
+        --------
+        cdf, rank_test
+
+        References
+        ----------
+        Woodruff (1952), Confidence Intervals for Medians and Other Position Measures, Journal of the American
+        Statistical Association.
+
         Examples
         --------
         >>> from surveymiss import datasets, survey
@@ -217,6 +252,10 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
         df: DegreesOfFreedom = math.inf,
     ) -> Estimate:
         """The size of the population, or of each subpopulation. The arguments are those of `mean`.
+
+        See Also
+        --------
+        total, table
 
         Examples
         --------
@@ -253,6 +292,14 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
         by, missing, level, df, deff, interval
             As for `mean`.
 
+        See Also
+        --------
+        mean, total
+
+        References
+        ----------
+        Cochran (1977), Sampling Techniques, Wiley.
+
         Examples
         --------
         >>> from surveymiss import datasets, survey
@@ -278,6 +325,10 @@ class DescriptiveMethods(IncomeMethods, PublishingMethods):
 
         The limits are symmetric in the logarithm, or with ``interval="skewed"`` Hall's, which cover better for a
         heavy-tailed column. ``.transform(np.sqrt)`` gives the standard deviation.
+
+        See Also
+        --------
+        correlation, gini
 
         Examples
         --------

@@ -42,6 +42,10 @@ class ModellingMethods:
         by, missing, level, df
             As for `mean`.
 
+        See Also
+        --------
+        variance, glm
+
         Examples
         --------
         >>> from surveymiss import datasets, survey
@@ -75,6 +79,15 @@ class ModellingMethods:
         -------
         CrossTable
             An `Estimate` with a row for each cell, which also has ``shares`` and a ``test`` of independence.
+
+        See Also
+        --------
+        proportion, describe
+
+        References
+        ----------
+        Rao and Scott (1984), On Chi-Squared Tests for Multiway Contingency Tables with Proportions Estimated from
+        Survey Data, Annals of Statistics 12.
 
         Examples
         --------
@@ -175,6 +188,10 @@ class ModellingMethods:
             A `Design` has no replicates of its own, so it draws this many by the bootstrap: 500 by default.
         rng : seed, optional
             For that bootstrap.
+
+        See Also
+        --------
+        surveymiss.Estimate.transform
 
         Examples
         --------

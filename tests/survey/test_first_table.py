@@ -154,6 +154,11 @@ def test_bad_tables_are_refused(options, words):
         survey.Design(PEOPLE, weights="w").describe("age", **options)
 
 
+def test_a_note_on_intervals_comes_only_with_intervals():
+    design = survey.Design({"cost": [1.5] * 20 + [2, 500], "w": [1] * 22}, weights="w")
+    assert ["skewed" in repr(design.describe("cost", brackets=b)) for b in ("spread", "interval")] == [False, True]
+
+
 def test_rows_with_no_group_are_left_out_of_the_whole_table():
     table = survey.Design(PEOPLE, weights="w").describe("smokes", by="area", missing="omit")
     assert table.to_pandas().query("level == True")["estimate"].tolist() == pytest.approx([5 / 8, 1, 3 / 6])

@@ -1,9 +1,11 @@
 """How many digits a published figure gets."""
 
 import math
+from datetime import datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from surveymiss._core.documents.page import Cell
 from surveymiss._core.types import FloatArray
@@ -56,8 +58,10 @@ def figure(value: float, decimals: int) -> Cell:
         return Cell(NO_FIGURE)
     if math.isinf(value):
         return Cell("∞" if value > 0 else "−∞")
+    if not value and decimals > _MOST_DECIMALS:
+        return Cell("0", number=0.0, decimals=0)
     if decimals > _MOST_DECIMALS or abs(value) >= _LARGEST:
-        significant = min(max(decimals + math.floor(math.log10(abs(value) or 1)), 1), 5)
+        significant = min(max(decimals + math.floor(math.log10(abs(value))), 1), 5)
         return Cell(f"{value:.{significant}e}".replace("-", "−"), number=float(value))
     return Cell(f"{value:z,.{decimals}f}".replace("-", "−"), number=float(value), decimals=decimals)
 
@@ -76,6 +80,6 @@ def label(value: Any) -> Cell:
     """A group or a point. It is never rounded to look like its neighbour, and a year gets no comma."""
     if isinstance(value, float | np.floating):
         return Cell(NO_FIGURE if math.isnan(value) else f"{value:.12g}")
-    if isinstance(value, np.datetime64):
-        return Cell(str(np.datetime_as_string(value, unit="auto")))
+    if isinstance(value, np.datetime64 | datetime):
+        return Cell(str(pd.Timestamp(value)).removesuffix(" 00:00:00"))
     return Cell("" if value is None else str(value))

@@ -14,7 +14,9 @@ Column = tuple[Cell, list[Cell]]
 
 _HEADINGS = {
     "estimate": "Estimate",
+    "coefficient": "Coefficient",
     "se": "SE",
+    "fmi": "FMI",
     "lower": "Lower limit",
     "upper": "Upper limit",
     "statistic": "Statistic",
@@ -23,20 +25,22 @@ _HEADINGS = {
     "deff": "Design effect",
     "reliability": "Reliability",
 }
-_ON_THE_SCALE = ("estimate", "se", "lower", "upper")
+_ESTIMATES = ("coefficient", "estimate")
+_ON_THE_SCALE = (*_ESTIMATES, "se", "lower", "upper")
 
 
 def plain_page(
     title: str, columns: Mapping[str, NDArray[Any]], remarks: Sequence[str], level: float | None, style: Style
 ) -> Page:
     notes = columns.get("note")
-    columns = {name: values for name, values in columns.items() if name != "note"}
-    stubs = _count_stubs(columns)
-    by_row = None
-    if "estimate" in columns and columns["estimate"].dtype.kind == "f":
-        estimate = columns["estimate"]
-        by_row = digits.decimals_by_error(estimate, columns.get("se", estimate * np.nan))
-        by_row = by_row if style.digits is None else [style.digits] * len(by_row)
+    # A pooled result has both its SE and the square of it.
+    unshown = ("note", "variance") if "se" in columns else ("note",)
+    columns = {name: values for name, values in columns.items() if name not in unshown} or {"": np.array([])}
+    stubs, by_row = _count_stubs(columns), None
+    for name in _ESTIMATES:
+        if name in columns and columns[name].dtype.kind == "f":
+            by_row = digits.decimals_by_error(columns[name], columns.get("se", columns[name] * np.nan))
+            by_row = by_row if style.digits is None else [style.digits] * len(by_row)
     has_limits = by_row is not None and {"lower", "upper"} <= columns.keys()
     found: list[Column] = []
     for position, (name, values) in enumerate(columns.items()):
@@ -48,7 +52,9 @@ def plain_page(
             found += limit_columns(values, columns["upper"], by_row, level, style) if name == "lower" else []
         else:
             found.append((heading, _figures(name, values, by_row, style)))
-    return page_of(title, found, stubs, [""] * len(found[0][1]) if notes is None else list(notes), remarks, style)
+    caption, *subtitles = title.splitlines() or [""]
+    texts = [""] * len(found[0][1]) if notes is None else list(notes)
+    return page_of(caption, found, stubs, texts, [*subtitles, *remarks], style)
 
 
 def _count_stubs(columns: Mapping[str, NDArray[Any]]) -> int:

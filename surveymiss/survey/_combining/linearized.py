@@ -14,7 +14,7 @@ from surveymiss.survey._designs.projections import Derivative, Projection
 from surveymiss.survey._designs.sample import WeightedSample
 from surveymiss.survey._designs.stages import Stage
 
-# Brewer's formula takes no probability of zero. This one is sampling with replacement, to the last digit.
+# A column of corrections takes no fraction of zero. This one is sampling with replacement, to the last digit.
 _NEVER_TWICE = 1e-30
 
 
@@ -54,8 +54,8 @@ def independent_stages(designs: Sequence[Linearization], key: str) -> tuple[dict
         fractions = np.concatenate([stage.fraction[stage.unit_of_row] for stage in stages])
         if fractions.any() or depth:
             sizes = np.concatenate([stage.sample_size[stage.unit_of_row] for stage in stages])
-            with np.errstate(divide="ignore"):
-                columns[f"{key}_fpc{end}"] = np.maximum(fractions, _NEVER_TWICE) if is_unequal else sizes / fractions
+            fractions = np.maximum(fractions, _NEVER_TWICE)
+            columns[f"{key}_fpc{end}"] = fractions if is_unequal else sizes / fractions
     if all(design.stages[0].is_unclustered for design in designs):
         del columns[f"{key}_unit"]
     roles = {"strata": "stratum", "clusters": "unit", "fpc": "fpc"}

@@ -55,6 +55,10 @@ class CrossTable(Estimate):
         interval, df, deff
             As for a design's ``proportion``, but that logit intervals are the default, as in Stata.
 
+        See Also
+        --------
+        test, plot
+
         Examples
         --------
         >>> from surveymiss import datasets, survey
@@ -94,6 +98,15 @@ class CrossTable(Estimate):
         -------
         HypothesisTest
             With ``statistic``, ``df`` and ``p_value``.
+
+        See Also
+        --------
+        shares
+
+        References
+        ----------
+        Rao and Scott (1984), On Chi-Squared Tests for Multiway Contingency Tables with Proportions Estimated from
+        Survey Data, Annals of Statistics 12.
 
         Examples
         --------

@@ -222,7 +222,7 @@ def describe(
     if test and by is None:
         raise DataError("test=True compares groups, so it needs by=.")
     first.table.require(*names, *as_names(by, "by"))
-    kinds, describer = _kinds(first, names, asked), Describer(samples, options, test)
+    kinds, describer = _kinds(first, names, asked), Describer(samples, options, test, brackets != "spread")
     summaries = [describer.summary(name, kind) for name, kind in kinds.items()]
     if suppress:
         summaries = [

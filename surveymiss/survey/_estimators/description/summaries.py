@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -14,9 +15,10 @@ from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss._inference.copies import for_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.hypotheses import HypothesisTest
+from surveymiss._inference.intervals import wald_limits
 from surveymiss._inference.pooling import pooled
 from surveymiss._inference.rows import WeightedRows
-from surveymiss._inference.tabulation import Columns, CommonOptions
+from surveymiss._inference.tabulation import Columns, CommonOptions, Tabulation
 from surveymiss.survey._estimators import means, quantiles, ranks, shares
 from surveymiss.survey._estimators.crossing import Crossing
 
@@ -89,8 +91,8 @@ def _rows(marked: BoolArray) -> BoolArray | slice:
 class Describer:
     """The rows of a first table: those with a weight and a group, in one sample or in each imputation."""
 
-    def __init__(self, samples: Sequence[WeightedRows], options: CommonOptions, test: bool) -> None:
-        self._by, self._test = options.by, test
+    def __init__(self, samples: Sequence[WeightedRows], options: CommonOptions, test: bool, shows_errors: bool) -> None:
+        self._by, self._test, self._shows_errors = options.by, test, shows_errors
         self._options = replace(options, missing="omit", df="design")
         # Shares sum to 1, so they divide by the sum of the weights.
         self._samples = [replace(sample.weighted_members(), population_size=None) for sample in samples]
@@ -184,11 +186,21 @@ class Describer:
     def _mean(
         self, samples: Sequence[WeightedRows], name: str
     ) -> tuple[dict[Any, list[Figure]], HypothesisTest | None]:
-        estimates = self._estimates(samples, lambda sample, own: means.mean(sample, Columns.of(name), own, "wald"))
+        estimates = self._estimates(samples, partial(self._mean_of, name))
         variances = np.mean([self._variances(copy, sample, name) for copy, sample in enumerate(samples)], axis=0)
         pairs = zip(self._figures(estimates), np.sqrt(variances), strict=True)
         figures = [replace(figure, spread=(float(sd),)) for figure, sd in pairs]
         return {None: figures}, _equality(estimates[1]) if self._test else None
+
+    def _mean_of(self, name: str, sample: WeightedRows, options: CommonOptions) -> Estimate:
+        """As a design's `mean`, but with no note on an interval that the table does not show."""
+        rows = Tabulation(sample, [name], options, jointly=False)
+        statistic = means.Mean(rows, rows.numbers(name))
+        draft = rows.draft(statistic)
+        rows.deny_constants(draft, statistic)
+        if self._shows_errors:
+            rows.note_skewness(draft, statistic, None)
+        return rows.finish(draft, wald_limits(draft, options.level), f"Mean of {name}", name, {}, kind="mean")
 
     def _variances(self, copy: int, sample: WeightedRows, name: str) -> FloatArray:
         """The estimates of a design's `variance`, without the cost of their standard errors."""

@@ -45,6 +45,10 @@ class SurveyRegression(Estimate):
     def summary(self) -> Report:
         """The coefficients with their t tests. For every family but the linear, the limits are those of the ratios.
 
+        See Also
+        --------
+        save, margins
+
         Examples
         --------
         >>> from surveymiss import datasets, survey
@@ -123,6 +127,10 @@ class SurveyRegression(Estimate):
             or multinomial model gives each level's probability, with logit limits; or on the link's scale, the log
             odds up to each threshold, or against the reference.
 
+        See Also
+        --------
+        margins
+
         Examples
         --------
         >>> from surveymiss import datasets, survey
@@ -157,6 +165,10 @@ class SurveyRegression(Estimate):
         -------
         Estimate
             For an ordinal or multinomial model, a row for each level of the outcome at each value.
+
+        See Also
+        --------
+        predict
 
         References
         ----------
