@@ -33,7 +33,7 @@ def balancing() -> None:
         return survey.integrate(f"y0 ~ {terms}", reference, sample, method="balanced").mean()
 
     for name, terms in FORMULAS.items():
-        (seconds, means), (baseline, mean) = (timed(functools.partial(each, terms), 2) for each in (ours, integrated))
+        (seconds, means), (baseline, mean) = (timed(functools.partial(each, terms)) for each in (ours, integrated))
         assert abs(means.estimate[0] - mean.estimate[0]) < mean.se[0]
         slower(f"Balance and 20 means: {name}", seconds, baseline, 2)
 

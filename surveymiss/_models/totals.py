@@ -27,6 +27,8 @@ _LEAST_SLOPE = 1e-9
 _RIDGE = 1e-11
 # A total is met to this share of its column's root mean square. In a large problem each further digit costs a pass.
 _TOLERANCE, _LARGE_TOLERANCE = 1e-12, 1e-9
+# With gaps below this, the curvature is near enough to the solution's to serve a variance.
+_NEAR = 1e-4
 _MOST_STEPS, _MOST_HALVINGS = 100, 40
 # No step moves an exponent by more than this, beyond doubling the largest.
 _LONGEST_STEP = 10.0
@@ -88,11 +90,12 @@ class Distance:
 
 @dataclass(frozen=True)
 class Solution:
-    """λ; and for each row g(x'λ) and its slope."""
+    """λ; and for each row g(x'λ) and its slope. A large problem keeps its last curvature, as `Totals.solver`."""
 
     multipliers: FloatArray
     factors: FloatArray
     slopes: FloatArray
+    solve: Solve | None = None
 
 
 @dataclass(frozen=True)
@@ -144,16 +147,17 @@ class Totals:
         allowed = tolerance * np.sqrt(size * self._squares(weights))
         u = (self.columns @ point) * has_weight
         loss, factors, slopes = self._at(weights, point, u)
-        worst, is_linear = np.inf, self.distance == Distance()
+        worst, is_linear, is_final = np.inf, self.distance == Distance(), False
         for _ in range(_MOST_STEPS):
             gaps = (weights * factors) @ self.columns - self.targets + self.penalty * point
             if (np.abs(gaps) <= allowed).all():
-                return Solution(point, factors, slopes)
+                return Solution(point, factors, slopes, solve if is_final else None)
             if not np.isfinite(gaps).all() or self._is_out_of_reach(weights, point, u):
                 return None
             previous, worst = worst, np.abs(gaps / np.where(allowed > 0, allowed, 1)).max()
-            if solve is None or tolerance < _LARGE_TOLERANCE or worst > previous / 10:
-                solve = self.solver(weights * slopes)
+            is_near = tolerance == _LARGE_TOLERANCE and worst * tolerance < _NEAR
+            if solve is None or tolerance < _LARGE_TOLERANCE or worst > previous / 3 or (is_near and not is_final):
+                solve, is_final = self.solver(weights * slopes), is_near
             step = -solve(gaps)
             change = (self.columns @ step) * has_weight
             length = 1.0 if is_linear else min(1.0, (_LONGEST_STEP + np.abs(u).max()) / np.abs(change).max())

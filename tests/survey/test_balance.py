@@ -166,7 +166,9 @@ def test_weights_depend_on_neither_the_rows_order_nor_the_scale_nor_the_route(mo
     np.testing.assert_allclose(first.weights(), second.weights()[::-1], rtol=1e-9)
     assert pickle.loads(pickle.dumps(second)).mean("y").se == pytest.approx(first.mean("y").se, rel=1e-8)
     monkeypatch.setattr(totals, "_SUBSAMPLE", 200)
-    np.testing.assert_allclose(weighted(data).balance("~ x + sex", REFERENCE).weights(), first.weights(), rtol=1e-6)
+    as_if_large = weighted(data).balance("~ x + sex", REFERENCE)
+    np.testing.assert_allclose(as_if_large.weights(), first.weights(), rtol=1e-6)
+    assert as_if_large.mean("y").se == pytest.approx(first.mean("y").se, rel=1e-3)
 
 
 def test_a_refusal_is_kept_as_a_level_while_those_who_answered_meet_the_margin():

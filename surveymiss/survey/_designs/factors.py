@@ -14,6 +14,8 @@ from surveymiss._core.parallel import thread_map
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
 from surveymiss._inference.protocol import BLOCK_CELLS
 
+Reader = Callable[[range, slice], list[FloatArray]]
+
 # Shorter columns are not worth a thread each, and are cheaper to multiply as one matrix.
 _LONG_COLUMN = 20_000
 # A LazyFrame is read in runs of this many rows, so that each read costs the same however long the file is.
@@ -38,6 +40,10 @@ class FactorMatrix(ABC):
         """How many units are read together."""
         return self.units
 
+    @property
+    def _is_read_in_blocks(self) -> bool:
+        return True
+
     def _runs(self) -> list[slice]:
         return [slice(start, min(start + self._run, self.units)) for start in range(0, self.units, self._run)]
 
@@ -58,16 +64,21 @@ class FactorMatrix(ABC):
         """Each cells × units operator times the factors, as replicates × cells. None stands for a row of ones."""
         return self._products(operators, self.columns)
 
-    def _products(self, operators: Sequence[Any], read: Callable[[range, slice], list[FloatArray]]) -> list[FloatArray]:
+    def _products(self, operators: Sequence[Any], read: Reader) -> list[FloatArray]:
         totals = [np.zeros((self.count, 1 if operator is None else operator.shape[0])) for operator in operators]
         each = thread_map if self.units >= _LONG_COLUMN else map
         for run in self._runs():
             own = operators if self._run == self.units else [_within(operator, run) for operator in operators]
             own = [_in_lanes(operator) for operator in own]
-            for block in self._blocks():
-                for index, sums in zip(block, each(partial(_applied, own), read(block, run)), strict=True):
-                    for total, found in zip(totals, sums, strict=True):
-                        total[index] += np.reshape(found, (total.shape[1], -1)).sum(axis=1)
+            # Columns that lie in memory are fetched by the thread that sums them, so no thread waits for a block.
+            for block in self._blocks() if self._is_read_in_blocks else [range(self.count)]:
+                if self._is_read_in_blocks:
+                    found = each(partial(_applied, own), read(block, run))
+                else:
+                    found = each(partial(_read_and_applied, own, read, run), block)
+                for index, sums in zip(block, found, strict=True):
+                    for total, part in zip(totals, sums, strict=True):
+                        total[index] += np.reshape(part, (total.shape[1], -1)).sum(axis=1)
         return totals
 
 
@@ -93,6 +104,16 @@ def _in_lanes(operator: Any) -> Any:
 
 def _applied(operators: Sequence[Any], column: FloatArray) -> list[Any]:
     return [_product(operator, column) for operator in operators]
+
+
+def _read_and_applied(operators: Sequence[Any], read: Reader, run: slice, index: int) -> list[Any]:
+    return _applied(operators, read(range(index, index + 1), run)[0])
+
+
+def _counts_every_unit(operator: Any) -> bool:
+    return (
+        getattr(operator, "format", None) == "coo" and operator.nnz == operator.shape[1] and (operator.data == 1).all()
+    )
 
 
 def _product(operator: Any, column: FloatArray) -> Any:
@@ -137,6 +158,10 @@ class TableFactors(FactorMatrix):
     def _run(self) -> int:
         return min(self.units, _LAZY_RUN) if self.is_lazy else self.units
 
+    @property
+    def _is_read_in_blocks(self) -> bool:
+        return self.is_lazy
+
     def _read(self, chosen: Sequence[int], units: IntArray | slice = ALL) -> list[FloatArray]:
         return self._table.floats([self._names[index] for index in chosen], units)
 
@@ -160,10 +185,14 @@ class TableFactors(FactorMatrix):
 
     def _checked_products(self, operators: Sequence[Any]) -> list[FloatArray]:
         with np.errstate(invalid="ignore"):
-            *found, sums = self._products([*operators, None if self._combined else self._weights[None]], self._read)
+            if self._combined and operators and _counts_every_unit(operators[-1]):
+                found = self._products(operators, self._read)
+                sums = found[-1].sum(axis=1, keepdims=True)
+            else:
+                *found, sums = self._products([*operators, None if self._combined else self._weights[None]], self._read)
         if self._sums is not None:
             # So many weights are read in place, where they may share the memory of an array that is then edited.
-            if not np.allclose(sums, self._sums, rtol=1e-12, atol=0):
+            if not np.allclose(sums, self._sums, rtol=1e-10, atol=0):
                 raise DataError("The replicate weights have changed since they were first read. Declare them again.")
             return found
         # Negative replicate weights are allowed: the American Community Survey has them.

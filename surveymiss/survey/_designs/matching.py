@@ -90,7 +90,7 @@ class Matching:
 
     def solver(self, before: FloatArray) -> Solve:
         assert self.solution is not None
-        return self.totals.solver(self._cell_shares(before) * self.solution.slopes)
+        return self.solution.solve or self.totals.solver(self._cell_shares(before) * self.solution.slopes)
 
     def projections(self, before: FloatArray, solve: Solve) -> tuple[Projection, ...]:
         """The residuals of a regression among the rows that are not at a bound."""
