@@ -136,3 +136,12 @@ def test_a_long_run_names_the_quicker_route(monkeypatch):
 def test_bad_input(options, message):
     with pytest.raises(DataError, match=message):
         MODELS["graph"](linear()).mean(**options)
+
+
+def test_a_band_over_independent_groups_is_sidaks():
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=120), "g": np.arange(120) % 3})
+    model = missing.PatternMixture(data, "y", groups="g")
+    band, pointwise = (model.cdf("y", 0, variance="jackknife", simultaneous=each) for each in (True, False))
+    stretch = (band.upper - band.lower) / (pointwise.upper - pointwise.lower)
+    # The normal quantiles for 0.95 ** (1 / 3) and for 0.95.
+    assert stretch == pytest.approx([2.388 / 1.960] * 3, rel=0.02)
