@@ -17,7 +17,7 @@ from surveymiss._core.report import Immutable
 from surveymiss._core.types import FloatArray, Frame, IntArray
 from surveymiss._inference import supplied
 from surveymiss._inference.imputation_checks import ImputationChecks
-from surveymiss._inference.related import related_columns
+from surveymiss._inference.related import cox_covariates, related_columns
 from surveymiss._inference.resampling import Sample
 from surveymiss._inference.rows import Imputed, WeightedRows, WithinRule
 
@@ -67,17 +67,18 @@ class Imputations(ImputationChecks, Immutable, Sequence[Frame]):
         within: WithinRule = "mean",
         typed: Table | None = None,
         traces: Mapping[str, FloatArray] | None = None,
+        suits_cox: bool = True,
     ) -> None:
         """`completed` has, for each imputation, the full-length columns that replace those of `table`.
 
         `predictors` are all the columns that the imputer used, if it is known. `typed` gives the completed frames their
         types, where making gaps in `table` has changed them. `traces` has an array for each column, with a row
-        for each imputation's chain.
+        for each imputation's chain. `suits_cox` is false if the imputer is known to have had no model of a hazard.
         """
         self._table, self._typed = table, table if typed is None else typed
         self._predictors, self._within, self._traces = predictors, within, dict(traces or {})
         self._completed = tuple(completed)
-        self._sample = sample
+        self._sample, self._suits_cox = sample, suits_cox
         self.method = method
         self.proper = proper
 
@@ -195,7 +196,7 @@ class Imputations(ImputationChecks, Immutable, Sequence[Frame]):
     def _imputed(self) -> Imputed:
         columns = frozenset(name for each in self._completed for name in each)
         unused = frozenset() if self._predictors is None else set(self._table.names) - columns - set(self._predictors)
-        return Imputed(columns, frozenset(unused), self._within, self.proper)
+        return Imputed(columns, frozenset(unused), self._within, self.proper, self._suits_cox)
 
     def _samples(self) -> list[Sample]:
         """Each completed table, with the weights and resampling of the data that were imputed."""
@@ -252,8 +253,10 @@ class Imputations(ImputationChecks, Immutable, Sequence[Frame]):
             warn(_NOT_PROPER)
         once = partial(_applied, function, self._typed)
         fits = parallel_map(once, self._completed, n_jobs=n_jobs, progress=progress, description="Analysing")
-        if fits and (doubt := self._imputed.doubt(related_columns(fits[0]))):
-            warn(doubt)
+        for fit in fits[:1]:
+            doubts = self._imputed.doubt(related_columns(fit)), self._imputed.hazard_doubt(cox_covariates(fit))
+            for doubt in filter(None, doubts):
+                warn(doubt)
         return fits
 
     def long(self, *, include_original: bool = False) -> Frame:

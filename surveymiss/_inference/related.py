@@ -26,3 +26,12 @@ def related_columns(fit: Any) -> frozenset[str]:
         with contextlib.suppress(DataError, SyntaxError):
             names += [name for side in filter(None, split_formula(formula)) for name in variables_of(side)]
     return frozenset(name for name in names if isinstance(name, str))
+
+
+def cox_covariates(fit: Any) -> frozenset[str]:
+    """Of a Cox model from lifelines or statsmodels. Anything else has none."""
+    if type(fit).__name__ == "CoxPHFitter":
+        return related_columns(fit) - {fit.duration_col, fit.event_col}
+    if type(fit).__name__ == "PHRegResults":
+        return related_columns(fit) - {fit.model.endog_names}
+    return frozenset()

@@ -35,6 +35,7 @@ class Imputed:
     unused: frozenset[str] = frozenset()
     within: WithinRule = "mean"
     is_proper: bool = True
+    suits_cox: bool = True
 
     def doubt(self, related: frozenset[str]) -> str:
         """What to say of an analysis of how these columns relate; often nothing."""
@@ -44,6 +45,15 @@ class Imputed:
         return (
             f"The imputer of {listed(imputed)} did not use {listed(unused)}, so their association is pulled towards "
             "zero. Impute again with every column of the analysis, as in given=."
+        )
+
+    def hazard_doubt(self, covariates: frozenset[str]) -> str:
+        """What to say of a Cox model with these covariates (Bartlett, Seaman, White and Carpenter 2015)."""
+        if self.suits_cox or not covariates & self.columns:
+            return ""
+        return (
+            f"{listed(sorted(covariates & self.columns))} was imputed with no model of the hazard, so hazard ratios "
+            "can be pulled towards 1. Impute with ChainedEquations(..., analysis=, time=, event=)."
         )
 
 
