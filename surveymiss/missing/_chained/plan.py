@@ -112,7 +112,10 @@ def _visiting_order(problem: Problem, last: set[int]) -> list[int]:
     for v, inputs in problem.inputs.items():
         depth[v] = max((depth.get(u, 0) + (u in problem.incomplete) for u in inputs), default=0)
     gaps, drawn = problem.unknown.sum(axis=1), (v for v in problem.incomplete if v not in problem.derived)
-    return sorted(drawn, key=lambda v: (v in last, depth.get(v, 0), gaps[v]))
+    # Columns with the very same gaps stay together.
+    first_with: dict[bytes, int] = {}
+    leaders = {v: first_with.setdefault(np.packbits(problem.unknown[v]).tobytes(), v) for v in drawn}
+    return sorted(leaders, key=lambda v: (v in last, depth.get(v, 0), gaps[v], leaders[v]))
 
 
 def _predictors(problem: Problem, v: int, allowed: set[int] | None) -> set[int]:

@@ -236,8 +236,8 @@ def test_twins_that_are_missing_together_do_not_stick():
     rng = np.random.default_rng(1)
     x = rng.normal(size=4000)
     y = x + rng.normal(size=4000)
-    data = pd.DataFrame({"y": y, "twin": y, "x": x})
-    data.loc[:999, ["y", "twin"]], data.loc[1000:2199, "x"] = np.nan, np.nan
+    data = pd.DataFrame({"y": y, "x": x, "twin": y})
+    data.loc[:999, ["y", "twin"]], data.loc[1000:1999, "x"] = np.nan, np.nan
     imputed = ChainedEquations(data).impute(1, rng=1)[0][:1000].corr()
     assert imputed.loc["y", "twin"] > 0.99
     assert imputed.loc["y", "x"] == pytest.approx(0.5**0.5, abs=0.06)
