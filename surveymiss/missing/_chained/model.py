@@ -246,6 +246,7 @@ class ChainedEquations(Immutable):
             sample=problem.sample,
             predictors=(*problem.index, *self._structure, *read),
             traces=traces,
+            suits_cox=plan.analysis is not None and plan.analysis.family == "cox",
         )
 
     def _traces(self, runs: list[Run]) -> dict[str, FloatArray]:

@@ -10,6 +10,7 @@ from surveymiss.missing import ChainedEquations
 from surveymiss.missing._chained.conditionals.categories import Logistic, MultinomialLogistic, ProportionalOdds
 from surveymiss.missing._chained.conditionals.linear import Gaussian
 from surveymiss.missing._chained.conditionals.matching import Matching
+from surveymiss.missing._chained.outcome import OutcomeModel
 from surveymiss.missing._chained.state import State, regression_on
 from surveymiss.missing._chained.variables import Variable
 
@@ -51,6 +52,48 @@ def test_matching_takes_each_of_the_nearest_donors_equally_often():
         values, counts = np.unique(own, return_counts=True)
         assert set(values) == set(x[np.argsort(np.abs(x[:, 0] - point))[:3], 0])
         assert counts / 600 == pytest.approx([1 / 3] * 3, abs=0.06)
+
+
+def test_matching_draws_the_slope_that_the_donors_leave_in_doubt():
+    """The first predictor ranks the donors. The second has the slope 0, give or take what least squares says."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 2))
+    y = 3 * x[:, 0] + rng.normal(size=400)
+    new = np.column_stack([rng.normal(size=400) / 2, np.full(400, 8.0)])
+    assert draws(Matching(5), regression(y, x, new), 200).mean(axis=1).std() == pytest.approx(8 / 400**0.5, rel=0.2)
+
+
+def test_few_rows_give_the_posterior_of_the_ridge_model():
+    """The literal mixture over the share explained, from the rows' own covariance matrix."""
+    rng = np.random.default_rng(0)
+    x, y, new = rng.normal(size=(12, 20)), rng.normal(size=12), 3 * rng.normal(size=(1, 20))
+    centred, point, deviations = x - x.mean(axis=0), new[0] - x.mean(axis=0), y - y.mean()
+    parts = []
+    for explained in np.linspace(0.01, 0.99, 50):
+        prior = explained / (1 - explained) / 20
+        covariance = np.eye(12) + prior * centred @ centred.T
+        inverse, cross = np.linalg.inv(covariance), prior * centred @ point
+        squares = deviations @ inverse @ deviations
+        spread = 1 + 1 / 12 + prior * point @ point - cross @ inverse @ cross
+        chance = np.linalg.det(covariance) ** -0.5 * squares ** (-11 / 2)
+        parts.append((chance, cross @ inverse @ deviations, spread * squares / 9))
+    chances, means, variances = np.array(parts).T
+    expected = np.average(variances, weights=chances) + np.cov(means, aweights=chances, ddof=0)
+    assert draws(Gaussian((-np.inf, np.inf)), regression(y, x, new), 2000).var() == pytest.approx(expected, rel=0.15)
+
+
+def test_the_analysis_model_is_drawn_with_its_standard_error():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=100)
+    y = x + rng.normal(size=100)
+    sampler = ChainedEquations({"x": x, "y": y}, analysis="y ~ x")._sampler
+    state = State(sampler.problem, 0, sampler.starts[0])
+    model, cells, slopes = OutcomeModel(sampler.plan.analysis, (), state), state.cells(np.arange(2)), []
+    cells[0] = np.array([0.0, 1.0])
+    for _ in range(300):
+        model.draw(rng)
+        slopes.append(np.diff(model.part(cells)) * y.std())
+    assert np.std(slopes) == pytest.approx(stats.linregress(x, y).stderr, rel=0.15)
 
 
 def test_tied_donors_all_share_and_are_drawn_with_their_weights():
