@@ -16,6 +16,7 @@ from surveymiss._core.formulas import Terms, term_factors, variables_of
 from surveymiss._core.limits import MODEL_COLUMNS, check_limit
 from surveymiss._core.linear import independent_columns, triangular_factor
 from surveymiss._core.types import FloatArray
+from surveymiss.missing._chained.search import searchsorted
 from surveymiss.missing._chained.variables import Variable
 
 # Gives a variable's values in the rows at hand.
@@ -51,7 +52,7 @@ class _Factor:
             return first.filled(values(v))[None]
         if self.table is not None:
             own = first.filled(values(v))
-            places = np.searchsorted(first.distinct[:-1], own)
+            places = searchsorted(first.distinct[:-1], own)
             if (first.distinct.take(places) == own).all():
                 return self.table.take(places, axis=1)
         return self.terms.matrix(_frame(self.variables, values)).T

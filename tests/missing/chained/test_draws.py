@@ -11,6 +11,7 @@ from surveymiss.missing._chained.conditionals.categories import Logistic, Multin
 from surveymiss.missing._chained.conditionals.linear import Gaussian
 from surveymiss.missing._chained.conditionals.matching import Matching
 from surveymiss.missing._chained.outcome import OutcomeModel
+from surveymiss.missing._chained.search import searchsorted
 from surveymiss.missing._chained.state import State, regression_on
 from surveymiss.missing._chained.variables import Variable
 
@@ -126,6 +127,15 @@ def test_unequal_weights_widen_the_posterior_as_kish_says():
     means = draws(Gaussian((-np.inf, np.inf)), problem, 500).mean(axis=1)
     expected = np.cov(y, aweights=weights) * (weights @ weights / weights.sum() ** 2 + 1 / 2000)
     assert means.var() == pytest.approx(expected, rel=0.2)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("size", [0, 1, 2, 50])
+def test_the_quick_search_is_numpys(size, side):
+    rng = np.random.default_rng(size)
+    edges = np.sort(rng.lognormal(size=size).round(1))
+    points = np.concatenate([edges, rng.normal(1, 9, 500 - size)]).reshape(5, 100)
+    assert (searchsorted(edges, points, side) == np.searchsorted(edges, points, side)).all()
 
 
 def test_the_running_cross_products_are_those_of_the_donors():

@@ -5,6 +5,7 @@ import numpy as np
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss.missing._chained.conditionals.linear import draw_regression
 from surveymiss.missing._chained.conditionals.protocol import Conditional, Regression
+from surveymiss.missing._chained.search import searchsorted
 
 # Candidates must cover the whole conditional distribution, so they come from this share of the donors, or this many.
 _CANDIDATES_SHARE, _FEWEST_FOR_CANDIDATES = 0.2, 30
@@ -54,7 +55,7 @@ class Matching(Conditional):
         stop = np.searchsorted(predictions, predictions.take(first + nearest - 1), side="right")
         low, high = self._cumulative.take(start), self._cumulative.take(stop)
         points = low + (high - low) * rng.random((count, len(low)))
-        return np.asarray(np.minimum(np.searchsorted(self._cumulative, points, side="right"), stop) - 1)
+        return np.asarray(np.minimum(searchsorted(self._cumulative, points, side="right"), stop) - 1)
 
     def _unsorted(self, values: FloatArray) -> FloatArray:
         found = np.empty_like(values)
@@ -72,7 +73,7 @@ class Matching(Conditional):
         legal, places, counts = np.unique(self._values, return_inverse=True, return_counts=True)
         places = places.take(self._order.take(picks))
         moved = legal.take(places) + self._variable.scale * (self._wanted - self._predictions.take(picks))
-        nearest = np.searchsorted((legal[1:] + legal[:-1]) / 2, moved)
+        nearest = searchsorted((legal[1:] + legal[:-1]) / 2, moved)
         neighbours = np.maximum(np.append(0, counts[:-1]), np.append(counts[1:], 0))
         is_mass = counts - neighbours > _POINT_MASS * size
         return self._unsorted(legal.take(np.where(is_mass.take(places), places, nearest))), None
