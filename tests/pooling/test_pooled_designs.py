@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from benchmarks import pooling_study
 from surveymiss import DataError, DataWarning, Estimate, Imputations, datasets, missing, survey
+from surveymiss._inference.hypotheses import HypothesisTest
 from surveymiss._inference.rubin import d1_df
 from tests.pooling.data import assert_same_rows, design, frames, imputed
 
@@ -245,3 +247,36 @@ def test_imputations_share_their_complete_columns():
     tables = [sample.table for sample in imputed()._weighted_rows()]
     assert np.shares_memory(tables[0].numbers("x"), tables[4].numbers("x"))
     assert isinstance(tables[0].native(), pd.DataFrame)
+
+
+@pytest.mark.simulation
+def test_coverage():
+    found = pooling_study.percentages(pooling_study.intervals_once, 15)
+    assert 90 <= found.mean() <= 99.5 and found.min() >= 70
+
+
+def test_a_pooled_f_test_counts_its_own_degrees_of_freedom():
+    def test(statistic):
+        return HypothesisTest(
+            method="F", statistic=statistic, numerator_df=2, df=10, p_value=stats.f.sf(statistic, 2, 10)
+        )
+
+    pooled = missing.pool([test(4), test(4.000001)])
+    assert (pooled.statistic, pooled.df[1], pooled.p_value) == pytest.approx((4, 10, stats.f.sf(4, 2, 10)), rel=1e-5)
+
+
+def test_t_tests_that_disagree_in_sign_cancel():
+    def test(t):
+        return HypothesisTest(method="t", statistic=t, df=np.inf, p_value=2 * stats.norm.sf(abs(t)), distribution="t")
+
+    assert missing.pool([test(3), test(-3)]).p_value == pytest.approx(1)
+    assert missing.pool([test(1), test(3)]).statistic == pytest.approx(2 / np.sqrt(1 + 1.5 * 2))
+
+
+def test_a_cox_model_of_a_covariate_that_was_imputed_without_it_warns():
+    from lifelines import CoxPHFitter
+
+    gappy = frames()[0][["t", "died", "y"]].assign(y=lambda d: d["y"].mask(d.index % 4 == 0))
+    imputations = missing.ChainedEquations(gappy).impute(2, rng=1)
+    with pytest.warns(DataWarning, match="no model of the hazard"):
+        imputations.apply(lambda frame: CoxPHFitter().fit(frame, "t", "died"))
