@@ -18,11 +18,22 @@ from surveymiss._core.types import BoolArray, FloatArray, IntArray
 _PROBED_VALUES, _MOST_LOOPED_STRATA = 20_000, 500
 
 
+def _runs(values: NDArray[Any]) -> IntArray | None:
+    """Where each run of equal values starts, if there are many values and the runs are long."""
+    if len(values) <= _PROBED_VALUES:
+        return None
+    is_new = values[1:] != values[:-1]
+    return np.append(0, np.flatnonzero(is_new) + 1) if np.count_nonzero(is_new) < len(values) // 8 else None
+
+
 def distinct(values: NDArray[Any]) -> tuple[NDArray[Any], IntArray]:
     """The distinct values in order, and each value's place among them. No value may be NaN."""
     if len(values) <= _PROBED_VALUES:
         return np.unique(values, return_inverse=True)
     probe = values[:: len(values) // _PROBED_VALUES]
+    if (probe[1:] >= probe[:-1]).all() and (runs := _runs(values)) is not None:
+        levels, places = np.unique(values[runs], return_inverse=True)
+        return levels, np.repeat(places, np.diff(runs, append=len(values)))
     if (probe == probe.round()).all() and 0 <= values.min() <= values.max() < len(values):
         whole = values.astype(np.intp)
         if (whole == values).all():
@@ -95,13 +106,13 @@ class RiskSets:
 
     def event_sums(self, values: FloatArray) -> FloatArray:
         """For each set, the sum over its events of `values`, which has an entry or a row for each of `events`."""
-        return self._sums(self.event_sets, values)
+        return self._by_event(values)
 
     def risk_sums(self, values: FloatArray) -> FloatArray:
         """For each set, the sum over its rows of `values`, which has an entry or a row for each row."""
-        leaving = self._sums(self.last, values)
-        if self.before is not None:
-            leaving -= self._sums(self.before, values)
+        leaving = self._by_last(values)
+        if self._by_entry is not None:
+            leaving -= self._by_entry(values)
         return _running_sums(leaving[::-1], len(self) - self.bounds[::-1])[::-1]
 
     def accumulate(self, values: FloatArray) -> FloatArray:
@@ -116,10 +127,36 @@ class RiskSets:
             sums -= running.take(self.before, axis=0)
         return sums
 
-    def _sums(self, sets: IntArray, values: FloatArray) -> FloatArray:
-        if values.ndim == 1:
-            return np.bincount(sets, values, len(self) + 1)[:-1].astype(float, copy=False)
-        return np.asarray(indicators(sets, len(self) + 1).T @ values)[:-1]
+    @cached_property
+    def _by_event(self) -> "_Adder":
+        return _Adder(self.event_sets, len(self))
+
+    @cached_property
+    def _by_last(self) -> "_Adder":
+        return _Adder(self.last, len(self))
+
+    @cached_property
+    def _by_entry(self) -> "_Adder | None":
+        return None if self.before is None else _Adder(self.before, len(self))
+
+
+class _Adder:
+    """Sums of values by their sets, less the spare place."""
+
+    def __init__(self, sets: IntArray, count: int) -> None:
+        self._sets, self._count, self._runs = sets, count, _runs(sets)
+
+    @cached_property
+    def _matrix(self) -> Any:
+        return indicators(self._sets, self._count + 1).T
+
+    def __call__(self, values: FloatArray) -> FloatArray:
+        if values.ndim > 1:
+            return np.asarray(self._matrix @ values)[:-1]
+        sets = self._sets
+        if self._runs is not None:  # adding to one cell again and again is slow
+            sets, values = sets[self._runs], np.add.reduceat(values, self._runs)
+        return np.bincount(sets, values, self._count + 1)[:-1].astype(float, copy=False)
 
 
 def _running_sums(values: FloatArray, bounds: IntArray) -> FloatArray:

@@ -259,7 +259,9 @@ def test_plots_show_the_tables():
     frame = random_lifetimes(1)
     fit = survival.kaplan_meier(frame, **COLUMNS, groups="arm")
     ax = fit.plot()
-    times, heights = ax.lines[1].get_data()
+    ends = [line.get_xdata()[~np.isnan(line.get_ydata())].max() for line in ax.lines[:3]]
+    assert ends == frame.groupby("arm")["t"].max().tolist()
+    times, heights = (values[::2] for values in ax.lines[1].get_data())
     assert heights == pytest.approx(fit.at(times).estimate.reshape(3, -1)[1], nan_ok=True)
     assert len(ax.collections) == 3 and str((frame["arm"] == "a").sum()) in [text.get_text() for text in ax.texts]
     assert len(survival.incidence(frame, time="t", event="cause", groups="arm").plot(cause=[1, 2]).lines) == 6

@@ -57,9 +57,11 @@ def test_six_rows_by_hand():
     assert model.baseline_hazard(weights, point) == pytest.approx([1 / (3 * r + 3), 2 / (r + 3), 1])
 
 
-def test_many_strata_and_many_ties_take_other_paths_to_the_same_sums():
+@pytest.mark.parametrize(("count", "unit", "is_sorted"), [(600, 1, False), (3, 0.1, False), (3, 1, True)])
+def test_many_strata_and_many_ties_take_other_paths_to_the_same_sums(count, unit, is_sorted):
     rng, n = np.random.default_rng(1), 30_000
-    time, strata, values = rng.integers(0, 9, n).astype(float), rng.integers(0, 600, n), rng.random(n)
+    time, strata, values = rng.integers(0, 9, n) * float(unit), rng.integers(0, count, n), rng.random(n)
+    time, strata = (np.sort(time), np.sort(strata)) if is_sorted else (time, strata)
     values[strata == 0] *= 1e18
     sets = RiskSets.of(time, rng.random(n) < 0.3, strata=strata)
     chosen = rng.integers(0, len(sets), 50)

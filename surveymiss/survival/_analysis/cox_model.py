@@ -83,7 +83,7 @@ class CoxModel:
         self.strata = group_rows(table, strata, among=study.cohort.groups.codes >= 0)
         self.solutions: dict[int, CoxSolution] = {}
         self.failures: dict[int, str] = {}
-        self._fit(np.ascontiguousarray(self.covariates.matrix(self.frame)))
+        self._fit(self.covariates.matrix(self.frame))
         self._remark_on_strata()
 
     def _fit(self, matrix: FloatArray) -> None:
@@ -95,7 +95,7 @@ class CoxModel:
             is_event = records.status[span] == EVENT
             sets = RiskSets.of(records.time[span], is_event, entry=entry, strata=self.record_strata[span])
             try:
-                weights, own = study.weighting.values[span], matrix.take(study.positions[span], axis=0)
+                weights, own = study.weighting.values[span], matrix.T.take(study.positions[span], axis=1).T
                 self.solutions[group] = CoxProblem(self.covariates.names, sets, own, weights, self.ties).solve(weights)
             except DataError as error:
                 if not study.cohort.groups.keys:

@@ -63,8 +63,9 @@ class Curves:
         return kind(self.fitted if weights is self.fitted.weights else ProductLimit(self.events, weights), times)
 
     def _for_each_group(self, times: FloatArray) -> FloatArray:
-        stored = at_stored_precision(times, np.append(self.events.sets.times, self.events.ends))
-        return np.broadcast_to(stored, (len(self.breaks), times.shape[-1]))
+        if (times != times.round()).any():
+            times = at_stored_precision(times, np.append(self.events.sets.times, self.events.ends))
+        return np.broadcast_to(times, (len(self.breaks), times.shape[-1]))
 
     def survival(
         self, times: FloatArray, level: float, what: str = "survival", points: dict[str, Any] | None = None

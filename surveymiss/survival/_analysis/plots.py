@@ -62,12 +62,15 @@ def _draw_steps(ax: "Axes", times: FloatArray, table: Estimate, index: int, band
     estimate, lower, upper, se = (
         values.reshape(-1, len(times))[index] for values in (table.estimate, table.lower, table.upper, table.se)
     )
-    ax.step(times, estimate, where="post", **style)
+    # Each stretch runs up to the next time, unless the curve's own follow-up has ended before that.
+    edges, is_drawn = np.repeat(times, 2)[1:], np.append(~np.isnan(estimate[1:]), True)
+
+    def stretches(values: FloatArray) -> FloatArray:
+        return np.column_stack([values, np.where(is_drawn, values, np.nan)]).ravel()[:-1]
+
+    ax.plot(edges, stretches(estimate), **style)
     if band:
-        # Each stretch is shaded up to the next time, even if the curve has no limits there.
-        is_shaded = (se > 0)[:-1] & ~np.isnan(estimate[1:])
-        edges = np.repeat(times, 2)[1:-1]
-        lower, upper = (np.repeat(np.where(is_shaded, limit[:-1], np.nan), 2) for limit in (lower, upper))
+        lower, upper = (stretches(np.where(se > 0, limit, np.nan)) for limit in (lower, upper))
         ax.fill_between(edges, lower, upper, color=style["color"], alpha=0.18, lw=0)
 
 

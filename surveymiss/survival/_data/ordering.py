@@ -10,7 +10,6 @@ from surveymiss.survival._data.lifetimes import Lifetimes
 
 # As in R's survfit, times this close, relative to their mean, differ only by rounding.
 TIE_TOLERANCE = math.sqrt(np.finfo(float).eps)
-_RADIX_KEYS = 2**16
 
 
 def ranked(exits: FloatArray, entries: FloatArray | None) -> tuple[FloatArray, FloatArray | None, IntArray]:
@@ -56,7 +55,7 @@ def in_order(whole: Lifetimes, ranks: IntArray, *, fully: bool) -> Lifetimes:
         shared = np.flatnonzero(~(is_new[:-1] & is_new[1:]))
         rows = order[shared]
         order[shared] = rows[np.lexsort((*(values[rows] for values in reversed(others)), key[rows]))]
-    if others or key.max() >= _RADIX_KEYS:
+    if others or key.max() >= len(key):
         return whole.among(order)
     # A key stands for its time and indicator, and repeating those is far faster than fetching each row's.
     counts = np.bincount(key)
@@ -67,8 +66,10 @@ def in_order(whole: Lifetimes, ranks: IntArray, *, fully: bool) -> Lifetimes:
 
 
 def _stable_order(key: IntArray) -> IntArray:
-    """NumPy sorts 16-bit keys by radix. Wider ones sort fastest with the position packed into them."""
-    if key.max(initial=0) < _RADIX_KEYS:
-        return np.argsort(key.astype(np.uint16), kind="stable")
+    """With the position packed into each key, a plain sort is faster than any argsort."""
     bits = len(key).bit_length()
-    return np.sort(key << bits | np.arange(len(key))) & (1 << bits) - 1
+    packed = key << bits
+    packed |= np.arange(len(key))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
