@@ -275,3 +275,24 @@ def test_a_cox_model_is_saved_with_its_hazard_ratios(tmp_path):
     fit.save(tmp_path / "cox.md")
     text = (tmp_path / "cox.md").read_text("utf-8")
     assert "Hazard ratio" in text and "Reference" in text and f"{np.exp(fit.estimate[0]):.2f}" in text
+
+
+def test_a_designs_log_rank_test_is_the_adjusted_f():
+    """20 PSUs in 5 strata give 15 degrees of freedom, of which a second comparison takes one."""
+    test = survival.kaplan_meier(design_of(random_lifetimes(0)), **COLUMNS, groups="arm").test()
+    assert test.df == (2, 14) and test.statistic == pytest.approx(test.to_pandas()["chi_square"][0] / 2 * 14 / 15)
+
+
+def test_quartiles_have_their_known_correlation():
+    """With no censoring it is p(1 − q) over the root of p(1 − p)q(1 − q), which for the quartiles is 1/3."""
+    quartiles = survival.kaplan_meier({"t": np.arange(1000), "d": [1] * 1000}, **COLUMNS).quantile([0.25, 0.75])
+    assert quartiles.covariance[0, 1] / quartiles.se.prod() == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.parametrize("status", [lambda d: d["d"].where(d["inside"], 7), lambda d: d["d"] == 1])
+def test_codes_outside_a_subset_do_not_matter(library, status):
+    frame = random_lifetimes(1)
+    coded = library(frame.assign(t=frame["t"].where(frame["inside"], -9), d=status))
+    fits = [survival.kaplan_meier(design_of(data).subset(lambda d: d["inside"]), **COLUMNS) for data in (frame, coded)]
+    assert fits[0].at(5).se == pytest.approx(fits[1].at(5).se)

@@ -163,3 +163,10 @@ def test_imputations_of_a_design_do_not_depend_on_its_weights_scale():
     assert first["t"].equals(second["t"])
     with pytest.raises(DataError, match="given= has no effect with method='mean'"):
         survival.impute(frame, **COLUMNS, given="x", method="mean")
+
+
+def test_proper_imputations_given_covariates_carry_the_donors_uncertainty():
+    frame = pd.DataFrame({"t": [*range(1, 51), *[None] * 450], "d": 1, "x": np.arange(500) % 2})
+    completed = survival.impute(frame, **COLUMNS, given="x", imputations=60, proper=True, rng=1)
+    expected = 0.9**2 * frame["t"].var() * (1 / 50 + 1 / 450)
+    assert np.var([each["t"].mean() for each in completed]) == pytest.approx(expected, rel=0.45)

@@ -9,6 +9,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from surveymiss._core.errors import DataError, refuse_rows, warn
+from surveymiss._core.frames import Table
 from surveymiss._core.limits import check_limit
 from surveymiss._core.options import as_names, check_choice, refuse_unused
 from surveymiss._core.types import FloatArray, IntArray, MissingRule, Names
@@ -86,7 +87,7 @@ class Study:
         if not len(self.rows.weights):
             raise DataError("No row has both a weight and a value in each column that the analysis uses.")
         self.cohort = cohort = read_lifetimes(
-            Sample(sample.table, self._in_frame(self.rows.weights)),
+            Sample(self._outcomes_of_used_rows(), self._in_frame(self.rows.weights)),
             reading.time,
             reading.event,
             reading.event_value,
@@ -114,6 +115,15 @@ class Study:
         self.remarks = [*assumptions(cohort, self.missingness, reading.given), *cohort.remarks, *doubts]
         if self.missingness == "complete":
             del self.remarks[0]
+
+    def _outcomes_of_used_rows(self) -> Table:
+        """Outside a subset, a time or a status may be any code, such as -9 for those who were not followed."""
+        table, reading = self.sample.table, self.reading
+        if isinstance(self.rows.domains.rows, slice):
+            return table
+        is_used = self._in_frame(self.rows.weights) > 0
+        names = [name for name in (reading.time, reading.event, reading.entry) if name is not None]
+        return table.with_columns({name: table.column(name).where(is_used) for name in names})
 
     def _in_frame(self, values: FloatArray) -> FloatArray:
         """From a value for each row that is used, to one for each row of the frame."""
