@@ -273,6 +273,8 @@ def test_plots_show_the_tables():
 def test_a_cox_model_is_saved_with_its_hazard_ratios(tmp_path):
     fit = survival.cox(random_lifetimes(1), "~ x + arm", **COLUMNS)
     fit.save(tmp_path / "cox.md")
+    survival.kaplan_meier(SIX, **COLUMNS).save(tmp_path / "counts.csv")
+    assert "6,4,2,9" in (tmp_path / "counts.csv").read_text("utf-8")
     text = (tmp_path / "cox.md").read_text("utf-8")
     assert "Hazard ratio" in text and "Reference" in text and f"{np.exp(fit.estimate[0]):.2f}" in text
 

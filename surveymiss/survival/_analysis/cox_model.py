@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from surveymiss._core import limits
-from surveymiss._core.errors import DataError, counted, listed
+from surveymiss._core.errors import DataError, counted, listed, warn
 from surveymiss._core.formulas import Terms, split_formula, variables_of
 from surveymiss._core.groups import group_rows
 from surveymiss._core.types import FloatArray, IntArray
@@ -85,6 +85,9 @@ class CoxModel:
         self.failures: dict[int, str] = {}
         self._fit(self.covariates.matrix(self.frame))
         self._remark_on_strata()
+        if sample.imputed is not None and (doubt := sample.imputed.hazard_doubt(frozenset(variables_of(right)))):
+            warn(doubt)
+            study.remarks.append(doubt)
 
     def _fit(self, matrix: FloatArray) -> None:
         study, records = self.study, self.study.records

@@ -1,5 +1,6 @@
 """What the results of `kaplan_meier` and `incidence` share: their samples, their summary and their times."""
 
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -62,6 +63,19 @@ class StepFit(Immutable):
         if len(copies) > 1:
             remarks.append(f"The counts are means over {counted(len(copies), 'imputation')}.")
         return Report(title, keys_beside(cohort.groups.keys, columns), remarks)
+
+    def save(self, path: str | os.PathLike[str], **options: Any) -> None:
+        """Write the printed table of counts, as `Estimate.save` does. For the curve itself, save what `at` gives.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from surveymiss import survival
+        >>> fit = survival.kaplan_meier({"days": [1, 2, 3], "died": [1, 0, 1]}, time="days", event="died")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/counts.md")
+        """
+        self._summary.save(path, **options)
 
     def __repr__(self) -> str:
         return repr(self._summary)
