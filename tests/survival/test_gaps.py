@@ -178,3 +178,11 @@ def test_a_covariate_imputed_with_no_model_of_the_hazard_warns():
         survival.cox(missing.ChainedEquations(frame, cycles=1).impute(2, rng=1), "~ x", **COLUMNS)
     model = missing.ChainedEquations(frame, analysis="~ x", **COLUMNS, cycles=1)
     assert not survival.cox(model.impute(2, rng=1), "~ x", **COLUMNS).remarks
+
+
+def test_a_competing_event_stands_in_for_its_own_kind():
+    """The competing event at 1 stands for two, which leaves 1 of 3 to die at 2. A code with no times cannot do so."""
+    frame = {"t": [1, None, 2, 3, 3], "cause": [2, 2, 1, 0, 0]}
+    assert survival.kaplan_meier(frame, **CAUSES, event_value=1).at(2).estimate == pytest.approx(2 / 3)
+    rare = frame | {"cause": [2, 3, 1, 0, 0]}
+    assert survival.kaplan_meier(rare, **CAUSES, event_value=1).at(2).estimate == pytest.approx(1 - 1 / (1 + 2 * 4 / 3))

@@ -40,7 +40,7 @@ def read_lifetimes(
         raise DataError(f"time=, event= and entry= must be different columns, not {listed(columns)}.")
     is_duration = table.kind(time) == "duration"
     times = read_times(table, time)
-    status = read_status(table, event, event_value, coding or Coding(), used)
+    status = read_status(table, event, event_value, coding or Coding(), used, lacks_times=bool(np.isnan(times).any()))
     died, remarks = status.died, list(status.remarks)
     raw_entries = None if entry is None else _entries(table, entry, time, times, used)
     exits, entries, ranks = ranked(times, raw_entries)

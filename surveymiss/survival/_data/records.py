@@ -77,8 +77,13 @@ class _StandIn:
         self._stages = [(np.ones(len(rows), dtype=bool), timed)]
         if missingness == "mar":
             filled = status != UNKNOWN_STATUS
-            # An event with neither a time nor a cause could be like any other event.
-            classes = status != CENSORED if (~timed & (status == UNKNOWN_CAUSE)).any() else status
+            classes = status
+            if (~timed & (status == UNKNOWN_CAUSE)).any():
+                # An event with neither a time nor a cause could be like any other event.
+                classes = (status != CENSORED).astype(np.intp)
+            elif not np.isin(status[filled & ~timed], status[timed]).all():
+                # A rare way to leave has no times of its own, so only the indicator is matched.
+                classes = np.isin(status, part.codes[part.died == 1]).astype(np.intp)
             self._stages = [(np.ones(len(rows), dtype=bool), filled)]
             self._stages += [(filled & (classes == each), timed) for each in np.unique(classes[filled & ~timed])]
 

@@ -15,8 +15,8 @@ from surveymiss._core.types import BoolArray, FloatArray, IntArray
 
 Blank = Literal["censored", "unknown_cause", "unknown_status"]
 
-# Causes are numbered from 1. Where one event is of interest it is 1, and the competing events together are 2.
-UNKNOWN_STATUS, UNKNOWN_CAUSE, CENSORED, EVENT, COMPETING = -2, -1, 0, 1, 2
+# Causes are numbered from 1. Where one event is of interest it is 1, and the competing events are above that.
+UNKNOWN_STATUS, UNKNOWN_CAUSE, CENSORED, EVENT = -2, -1, 0, 1
 
 _BLANKS = {"censored": CENSORED, "unknown_cause": UNKNOWN_CAUSE, "unknown_status": UNKNOWN_STATUS}
 _WHAT_IS_A_BLANK = (
@@ -52,7 +52,9 @@ class Status:
     remarks: tuple[str, ...] = ()
 
 
-def read_status(table: Table, name: str, event_value: Any, coding: Coding, used: BoolArray) -> Status:
+def read_status(
+    table: Table, name: str, event_value: Any, coding: Coding, used: BoolArray, *, lacks_times: bool
+) -> Status:
     if coding.blank is not None:
         check_choice("blank", coding.blank, Blank)
     factor = table.factor(name)
@@ -73,7 +75,12 @@ def read_status(table: Table, name: str, event_value: Any, coding: Coding, used:
         count = counted(int(blanks.sum()), "row")
         warn(f"Column {name!r} is blank in {count}, which is taken to be an unknown status. {_WHAT_IS_A_BLANK}")
     died = np.array([*(level in events for level in levels), 0 if coding.blank == "censored" else np.nan], dtype=float)
-    return Status(died.take(factor.codes), remarks=tuple(remarks))
+    codes = None
+    # Whether a time is missing may depend on how follow-up ended, and not only on whether it was by the event.
+    if lacks_times and len(others) + (coding.blank == "censored") > 1:
+        meanings = [EVENT if level in events else EVENT + number for number, level in enumerate(levels, start=1)]
+        codes = np.array([*meanings, _BLANKS[coding.blank or "unknown_status"]]).take(factor.codes)
+    return Status(died.take(factor.codes), codes, remarks=tuple(remarks))
 
 
 def _may_be_causes(factor: Factor, blanks: BoolArray) -> bool:
@@ -101,7 +108,7 @@ def _with_causes(
         raise DataError(f"Column {name!r} has no event whose cause is known. Its values are {listed(levels)}.")
     meanings = dict.fromkeys(censored, CENSORED) | dict.fromkeys(unknown, UNKNOWN_CAUSE)
     for number, cause in enumerate(causes, start=1):
-        meanings[cause] = number if coding.by_cause else EVENT if cause in events else COMPETING
+        meanings[cause] = number if coding.by_cause else EVENT if cause in events else EVENT + number
     codes = np.array([*(meanings[level] for level in levels), _BLANKS[coding.blank or "unknown_status"]])[places]
     remarks = []
     if not (used & (codes == CENSORED)).any():
