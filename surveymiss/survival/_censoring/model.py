@@ -194,6 +194,7 @@ class InformativeCensoring(Immutable):
             predictors=self._predictors if earlier._predictors is None else self._predictors & {*earlier._predictors},
             within=earlier._within,
             typed=earlier._typed,
+            suits_cox=earlier._suits_cox,
         )
 
     def __repr__(self) -> str:
