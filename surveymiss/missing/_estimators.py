@@ -315,4 +315,5 @@ class IncompleteDataModel(Model, Generic[Method]):
             proper=proper,
             sample=self._data.sample,
             predictors=(*self._data.codebook.names, *self._data.groups.keys),
+            suits_cox=False,
         )
