@@ -58,7 +58,7 @@ study.zip_plot(term="flc").savefig("output/comparing_imputers.png", dpi=100)
 # fills in one prediction. That inflates the effect of the assay by 42%, and its model SE is far below its empirical
 # SE, so it covers 62%. Its high power is no virtue: the zip plot shows that it misses on one side.
 #
-# The three multiple imputations all cover 94%, within Monte Carlo error of 95%. mice's matching pulls the effect
+# The three multiple imputations cover 94 to 95%, within Monte Carlo error of 95%. mice's matching pulls the effect
 # towards zero by 16%, and chained equations that agree with the Cox model by 8%. The pattern mixture shows no bias
-# here. mice varies least, and so has the smallest RMSE. With an effect this uncertain, no one of them wins on every
-# measure.
+# here, though it has no model of the hazard and can weaken a stronger effect. mice varies least, and so has the
+# smallest RMSE. No one method wins on every measure, which is why a paper should report them all.
