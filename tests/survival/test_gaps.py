@@ -175,8 +175,8 @@ def test_proper_imputations_given_covariates_carry_the_donors_uncertainty():
 def test_a_covariate_imputed_with_no_model_of_the_hazard_warns():
     frame = cohort(100)[0][["t", "d", "x"]].assign(x=lambda d: d["x"].mask(d.index % 5 == 0))
     with pytest.warns(DataWarning, match="analysis="):
-        survival.cox(missing.ChainedEquations(frame, cycles=1).impute(2, rng=1), "~ x", **COLUMNS)
-    model = missing.ChainedEquations(frame, analysis="~ x", **COLUMNS, cycles=1)
+        survival.cox(missing.ChainedEquations(frame, cycles=2).impute(2, rng=1), "~ x", **COLUMNS)
+    model = missing.ChainedEquations(frame, analysis="~ x", **COLUMNS, cycles=2)
     assert not survival.cox(model.impute(2, rng=1), "~ x", **COLUMNS).remarks
 
 
