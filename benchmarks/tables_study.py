@@ -96,6 +96,23 @@ def incomes(repetitions: int, jobs: int) -> None:
     coverage(income_intervals, ("wage", "earnings", "house price"), SIZES[1:], repetitions, jobs)
 
 
+def rate_interval(design: survey.Design) -> dict:
+    return {"rate": design.poverty("y")}
+
+
+def heaps_once(name: str, size: int, seed: int) -> dict:
+    rate = paired_sample(name, size, np.random.default_rng([seed, size])).poverty("y")
+    hit, is_noted = covers(rate, truth(rate_interval, name)["rate"])[0], "one value" in rate.note[0]
+    return {"covers": hit, "noted": is_noted, "misses with no note": not (hit or is_noted)}
+
+
+def heaps(repetitions: int, jobs: int) -> None:
+    """The note on incomes that are heaped near a relative poverty line. The last population had no part in its rule."""
+    cases = [(name, size) for name in ("earnings", "wage", "house price", "triglycerides") for size in SIZES[2:]]
+    table = {case: percentages(functools.partial(heaps_once, *case), repetitions, jobs) for case in cases}
+    show(f"The poverty rate, in {repetitions} samples", pd.DataFrame(table).T, 1)
+
+
 def model_intervals(design: survey.Design, name: str) -> dict:
     frame = analysis_study.population(name)
     edges = frame["y"].quantile([0.3, 0.6, 0.85]).to_numpy()
@@ -148,7 +165,7 @@ def analyses(repetitions: int, jobs: int) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, 500, [skewed, means, incomes, analyses])
+    run_parts(__doc__, 500, [skewed, means, incomes, heaps, analyses])
 
 
 if __name__ == "__main__":

@@ -170,3 +170,10 @@ def test_a_relative_lines_influence_by_hand(measure):
     slope = density(line) if measure == "rate" else (shortfalls(line + 1e-7) - shortfalls(line - 1e-7)).mean() / 2e-7
     influence = shortfalls(line) - slope * 0.6 * (y <= median) / density(median)
     assert of(list(y)).poverty("y", measure=measure).se == pytest.approx([stats.sem(influence)], rel=1e-6)
+
+
+def test_a_heap_of_incomes_at_the_line_is_noted_for_the_rate():
+    y = np.random.default_rng(0).lognormal(0, 0.5, 1000)
+    for place, expected in ((0.6, [True, False]), (0.3, [False, False]), (9, [False, False])):
+        heaped = np.where(np.abs(y - place) < 0.05, place, y)
+        assert [bool(note) for note in of(list(heaped)).poverty("y", measure=["rate", "gap"]).note] == expected

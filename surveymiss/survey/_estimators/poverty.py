@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.options import as_names, check_choice, refuse_unused
@@ -29,6 +30,8 @@ PovertyMeasure = Literal["rate", "gap", "severity"]
 _POWERS = {"rate": 0, "gap": 1, "severity": 2}
 # Eurostat's line for the risk of poverty.
 _USUAL_SHARE = 0.6
+# In another sample the line might lie this many of its standard errors away.
+_REACH = 3
 
 
 def _positive(name: str, value: float) -> float:
@@ -116,6 +119,24 @@ def _count_the_line(rows: Tabulation, draft: Draft, lines: RelativeLines, powers
     draft.covariance = spread.covariance
 
 
+def _note_heaps(rows: Tabulation, draft: Draft, lines: RelativeLines, powers: list[int]) -> None:
+    """The rate jumps where the line crosses a heap of equal incomes, and no derivative shows a jump."""
+    populations = lines.populations
+    errors = populations.domains.by_row(np.sqrt(populations.domains.sums((populations.weights * lines.influence) ** 2)))
+    codes = rows.groups.codes[populations.domains.rows]
+    is_near = (np.abs(lines.incomes - lines.lines) <= _REACH * errors) & (codes >= 0)
+    heaps = (
+        pd.Series(populations.weights[is_near]).groupby([codes[is_near], lines.incomes[is_near]]).agg(["sum", "size"])
+    )
+    largest = heaps.loc[heaps["size"] > 1, "sum"].groupby(level=0).max().reindex(range(rows.groups.count), fill_value=0)
+    jumps = np.outer(largest.to_numpy() / rows.totals, np.equal(powers, 0)).ravel()
+    draft.note(
+        jumps > draft.se,
+        "Many incomes have one value near the line, so the rate jumps by more than its SE as the line moves, and the "
+        "interval may be far too narrow. Report the gap too, or give a fixed line=.",
+    )
+
+
 def _leaves_incomes_out(sample: WeightedSample, column: str) -> bool:
     """Whether a subset has left out people who have an income. Nonrespondents are still stood for by the weights."""
     masks = [step["mask"] for name, step in sample.recipe if name == "subset"]
@@ -155,6 +176,7 @@ def poverty(
     draft = rows.draft(Stacked([Mean(rows, _shortfalls(incomes, lines, power)) for power in powers]))
     if relative is not None:
         _count_the_line(rows, draft, relative, powers)
+        _note_heaps(rows, draft, relative, powers)
         draft.extra["line"] = np.repeat(rows.sums(lines) / rows.totals, len(powers))
         draft.note(
             np.full(len(draft.se), is_subset),
