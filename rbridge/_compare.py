@@ -62,7 +62,7 @@ class Comparison(Report):
             reasons |= {why: cells & mended for why, cells in explanation.reasons.items() if (cells & mended).any()}
             confirmed |= mended & np.isfinite(own.python)
             left = np.where(mended, explanation.agreement.difference, left)
-            others = others if explanation.agreement.their_others or not mended[own.rows < 0].any() else []
+            others = others if explanation.agreement.their_others else []
         left = np.where(is_deliberate, 0, left)
         lacking = [row for row in np.flatnonzero(own.rows < 0).tolist() if (own.difference[row] > 0).any()]
         lacking = [row for row in lacking if partial or (left[row] > tolerance).any()]

@@ -30,7 +30,9 @@ class Convention(Enum):
         "the groups' totals over the whole design."
     )
     CORRECTED_CHI_SQUARE = "R prints Pearson's statistic before the correction, and we after it. The p-values agree."
-    BOOLEAN_TERMS = "R takes a boolean in a formula for a factor, and we for 0 or 1. The fitted model is the same."
+    BOOLEAN_TERMS = (
+        "R takes a boolean for a factor, so it has a term for FALSE too where a main effect is absent. We take 0 or 1."
+    )
     ORDERED_TERMS = (
         "R gives an ordered factor polynomial terms, and we one for each level. The fitted model is the same."
     )

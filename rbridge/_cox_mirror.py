@@ -25,7 +25,8 @@ class CoxMirror(CoefficientsTwin):
         script, self._has_strata = rows.script, bool(recipe["strata"])
         model = ModelFormula(script, recipe["formula"], rows.used)
         formula = f"{source._response(rows)} ~ {model.text}{strata_term(rows, recipe['strata'])}"
-        options = {"ties": _code.literal(recipe["ties"]), "eps": "1e-11", "iter_max": "50"}
+        # svycoxph takes ties= for a column.
+        options = {"method": _code.literal(recipe["ties"]), "control": "coxph.control(eps = 1e-11, iter.max = 50)"}
         if self._is_frame:
             rows.omit_gaps()
             robust = {"robust": "TRUE", "id": "seq_len(nrow(rows))"} if recipe["robust"] else {}
@@ -34,9 +35,9 @@ class CoxMirror(CoefficientsTwin):
         else:
             lines = [*leave_out_unused(rows, names), "design$variables <- droplevels(design$variables)"]
             lines.append(f"fit <- {_code.call('svycoxph', formula, 'design', **options)}")
-        df, self._has_own_df = "Inf", self._is_frame
-        if reading.df != "design" or (not self._is_frame and script.follows(Convention.COX_DF)):
-            df, self._has_own_df = rows.df_in_r(reading.df) + " + 1 - length(coef(fit))" * recipe["is_residual"], True
+        has_t = reading.df != "design" or (not self._is_frame and script.follows(Convention.COX_DF))
+        df = rows.df_in_r(reading.df) + " + 1 - length(coef(fit))" * recipe["is_residual"] if has_t else "Inf"
+        self._has_own_df = has_t or self._is_frame
         rows.tabulate(
             [
                 *lines,

@@ -33,6 +33,10 @@ def matched(ours: Figures, theirs: Figures, subject: str) -> IntArray:
         our_rest = their_rest = {}
     words = {loosely(word) for word in re.findall(r"[\w.]+", subject)}
     if not our_rest:
+        # The mean of a condition is R's row for TRUE, whatever the condition is called.
+        for column in their_rest.values():
+            if len(stems := {re.sub("(TRUE|FALSE)$", "", str(label)) for label in column}) == 1 < len(set(column)):
+                words.add(loosely(plain_term(stems.pop())))
         their_rest = {name: column for name, column in their_rest.items() if len(set(column)) > 1}
 
     def prefix(labels: Labels, names: Iterable[str], row: int) -> Spelling:

@@ -7,7 +7,7 @@ from rbridge._curve_mirror import CurveMirror
 from rbridge._design_mirror import DesignMirror
 from rbridge._designs import AnyDesign, copies_of
 from rbridge._integration_mirror import IntegrationMirror
-from rbridge._pooled_mirror import EachImputation, ImputedDesignMirror, PooledHere
+from rbridge._pooled_mirror import EachImputation, ImputedDesignMirror, PooledHere, within_rule
 from rbridge._survival_mirror import SurvivalMirror
 from surveymiss import DataError
 
@@ -70,5 +70,7 @@ def mirror(obj: Any) -> Any:
 def _of_lifetimes(recipe: dict[str, Any]) -> Any:
     kind = CoxSource if recipe["analysis"] == "cox" else CurveMirror
     mirrors = [kind(recipe, study) for study in recipe["studies"]]
-    twin: Any = mirrors[0] if len(mirrors) == 1 else EachImputation(mirrors, recipe["studies"][0]["sample"].within)
+    twin: Any = (
+        mirrors[0] if len(mirrors) == 1 else EachImputation(mirrors, within_rule(recipe["studies"][0]["sample"]))
+    )
     return twin.fit() if kind is CoxSource else twin

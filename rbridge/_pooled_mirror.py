@@ -17,6 +17,7 @@ from rbridge._results import EstimateTwin, Layout, TestTwin
 from rbridge._script import Script
 from surveymiss import DataError, Estimate
 from surveymiss._inference.hypotheses import HypothesisTest
+from surveymiss._inference.rows import WeightedRows
 
 
 class EachImputation(Replayable):
@@ -42,10 +43,14 @@ class EachImputation(Replayable):
         return pooled_twin(results, self._rules, self._within)
 
 
+def within_rule(sample: WeightedRows) -> str:
+    return "mean" if sample.imputed is None else sample.imputed.within
+
+
 class ImputedDesignMirror(DesignChanges, EachImputation):
     def __init__(self, design: Any) -> None:
         self._design = design
-        super().__init__([DesignMirror(each) for each in design._copies], design._copies[0]._weighted_rows()[0].within)
+        super().__init__([DesignMirror(each) for each in design._copies], within_rule(design._copies[0]._sample))
 
 
 class PooledHere(Replayable):

@@ -7,6 +7,7 @@ import numpy as np
 
 from rbridge import _code
 from rbridge._conventions import Convention, Rules
+from rbridge._rank_mirror import RankTestTwin
 from rbridge._replay import remarks_of, replayable
 from rbridge._results import EstimateTwin, Layout, TestTwin
 from rbridge._script import Script
@@ -19,6 +20,8 @@ from surveymiss._inference.hypotheses import HypothesisTest
 
 def pooled_twin(copies: Sequence[Any], rules: Rules, within: str | None = None) -> Any:
     """Estimates or tests."""
+    if isinstance(copies[0], RankTestTwin):
+        return PooledTwin([each.difference() for each in copies], rules, within=within)._test_each(np.zeros(1), "two_sided", None)
     if isinstance(copies[0], TestTwin):
         return _pooled_test(copies, rules)
     return PooledTwin(copies, rules, within=within)

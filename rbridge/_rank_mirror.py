@@ -1,10 +1,13 @@
 """Rank tests, by svyranktest."""
 
+import numpy as np
+
 from rbridge import _code
 from rbridge._conventions import Convention
 from rbridge._regression_mirror import leave_out_unused
-from rbridge._results import TestTwin
+from rbridge._results import EstimateTwin, Layout, TestTwin
 from rbridge._subpopulations import Subpopulations
+from surveymiss import DataError
 from surveymiss._core.options import check_choice
 
 _SCORES = {"wilcoxon": '"wilcoxon"', "van_der_waerden": '"vanderWaerden"', "median": '"median"'}
@@ -48,4 +51,19 @@ def rank_test(rows: Subpopulations, column: str, by: str, scores: str, adjusted:
             "result <- transform(result, statistic = statistic * (df + 1) / (df + k), df = df + 1)",
             "result$p_value <- with(result, pf(statistic, k, df, lower.tail = FALSE))",
         )
-    return TestTwin(script, f"Rank test of {column} by {by}", is_t=is_t)
+    return RankTestTwin(script, f"Rank test of {column} by {by}", is_t=is_t)
+
+
+class RankTestTwin(TestTwin):
+    def difference(self) -> EstimateTwin:
+        """That of two groups' mean scores, which is what imputations pool."""
+        if not self._is_t:
+            raise DataError("R's svyranktest keeps no estimates of more than two groups, so it cannot pool them.")
+        script = self._script.fork()
+        script.run(
+            "se <- test$estimate / test$statistic",
+            "limits <- test$estimate + qt(c(0.025, 0.975), test$parameter) * se",
+            "result <- data.frame(estimate = test$estimate, se, lower = limits[1], upper = limits[2],",
+"  df = test$parameter)",
+        )
+        return EstimateTwin(script, self._what, Layout({}, np.zeros(1, dtype=np.intp)), level=0.95)

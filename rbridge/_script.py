@@ -235,7 +235,9 @@ class Script:
     def functions(self) -> list[str]:
         """Those of R's functions that do the statistics."""
         code = re.sub(r"#.*", "", "\n".join([*self.lines, *self.snippets.values()]))
-        return list(dict.fromkeys(_CITED.findall(code)))
+        found = dict.fromkeys(_CITED.findall(code))
+        # Some snippets have a branch for replicates.
+        return [name for name in found if name != "withReplicates" or "repdesign(" in code]
 
 
 def _unused(stem: str, taken: Any) -> str:

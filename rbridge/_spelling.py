@@ -22,7 +22,7 @@ def plain_term(name: object) -> str:
 
 def loosely(text: str) -> str:
     """Without what R's deparser, make.names or a typist would change: spaces, quotes, brackets, _ for a dot."""
-    return re.sub(r"[\s'\"(){}]", "", text).replace("**", "^").replace("_", ".")
+    return re.sub(r"[\s'\"(){}]", "", text).replace("**", "^").replace("%%", "%").replace("_", ".")
 
 
 def _unwrapped(factor: str) -> str:

@@ -128,7 +128,9 @@ of_curve <- function(x, wanted) {
   found <- if (inherits(x, "summary.survfit")) {
     curve_at_times(x)
   } else if (!is.null(wanted$time)) {
-    curve_at_times(summary(x, times = wanted$time))
+    # At a single time, some versions put the strata's states in the wrong order.
+    both <- curve_at_times(summary(x, times = unique(c(0, wanted$time))))
+    lapply(both, lapply, function(column) c(column)[both$labels$time %in% wanted$time])
   } else if (!is.null(wanted$probability)) {
     quantiles <- lapply(stats::quantile(x, wanted$probability), c)
     count <- max(length(x$strata), 1)

@@ -9,24 +9,26 @@ survey_curve <- function(design, response, times, type, by = NULL) {
     rows <- rows[w[rows] > 0]
     survfit(y[rows] ~ 1, weights = w[rows], id = rows, ...)
   }
-  # The curves' values are linear in their steps: `steps` has a row for the start, and one for each time of the fit.
+  # The values are linear in a curve's `steps`, which has a row for the start and one for each time of the fit.
   read <- function(fit, steps) {
-    starts <- c(0, fit$time)
     if (type == "pstate") return(steps[findInterval(times, fit$time) + 1, , drop = FALSE])
-    t(sapply(times, function(horizon) diff(pmin(c(starts, Inf), horizon)))) %*% steps
+    t(sapply(times, function(horizon) diff(pmin(c(0, fit$time, Inf), horizon)))) %*% steps
   }
   values <- function(fit) c(read(fit, if (is.null(fit$pstate)) cbind(c(1, fit$surv)) else rbind(0, fit$pstate[, -1, drop = FALSE])))
   estimates <- function(w, data) c(do.call(rbind, lapply(groups, function(rows) values(curve(rows, w, se.fit = FALSE)))))
   if (inherits(design, "svyrep.design")) return(withReplicates(design, estimates))
+  influence_of <- function(rows, w) {
+    fit <- curve(rows, w, influence = TRUE)
+    each <- if (is.null(fit$pstate)) list(fit$influence.surv) else asplit(fit$influence.pstate, 3)[-1]
+    last <- function(m) m[, ncol(m) - length(fit$time) + seq_along(fit$time), drop = FALSE]
+    do.call(cbind, lapply(each, function(m) t(read(fit, rbind(0, t(last(m)))))))
+  }
   influence <- array(0, c(length(w), length(groups), length(estimates(w)) / length(groups)))
   for (k in seq_along(groups)) {
-    fit <- curve(groups[[k]], w, influence = TRUE)
-    each <- if (is.null(fit$pstate)) list(fit$influence.surv) else asplit(fit$influence.pstate, 3)[-1]
-    # Some versions have a column for the start, where no row has any influence.
-    each <- lapply(each, function(m) rbind(0, t(m[, ncol(m) - length(fit$time) + seq_along(fit$time), drop = FALSE])))
-    own <- do.call(cbind, lapply(each, function(steps) t(read(fit, steps))))
-    # survfit's values are multiplied by the weights, as svytotal will do again.
-    influence[groups[[k]], k, ] <- own / w[groups[[k]]]
+    own <- influence_of(groups[[k]], w)
+    # For some curves, and in some versions, survfit multiplies by the weights. Doubling them then changes nothing.
+    is_weighted <- sum(abs(influence_of(groups[[k]], 2 * w))) > 0.75 * sum(abs(own))
+    influence[groups[[k]], k, ] <- if (is_weighted) own / w[groups[[k]]] else own
   }
   structure(estimates(w), var = vcov(svytotal(matrix(influence, length(w)), design)), class = "svystat")
 }
