@@ -153,6 +153,11 @@ def _calibrate(script: Script, state: DesignState, step: Step) -> None:
         options |= {"epsilon": "1e-12", "maxit": "500"}
     totals = script.give("totals", [step["totals"][name] for name in names])
     script.run(f"design <- {_code.call('calibrate', 'design', 'variables', totals, **options)}")
+    # A total that has been met has no variance.
+    is_left_out = f'inherits(design, "pps") && any(cv(svytotal({columns}, design)) > 1e-7, na.rm = TRUE)'
+    if script.numbers(is_left_out)[0]:
+        version = script.value('format(utils::packageVersion("survey"))')[0]
+        script.remarks.append(f"With joint probabilities, survey {version} leaves calibration out of the variance.")
 
 
 def _trim(script: Script, state: DesignState, step: Step) -> None:

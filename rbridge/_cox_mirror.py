@@ -1,5 +1,6 @@
 """Cox regression, by coxph and svycoxph."""
 
+import contextlib
 from typing import Any
 
 from rbridge import _code
@@ -11,6 +12,7 @@ from rbridge._regression_mirror import CoefficientsTwin, leave_out_unused
 from rbridge._replay import replayable
 from rbridge._results import EstimateTwin
 from rbridge._script import Script
+from rbridge._session import RError
 from surveymiss._core.formulas import variables_of
 from surveymiss._core.types import FloatArray, IntArray
 
@@ -53,13 +55,17 @@ class CoxMirror(CoefficientsTwin):
         self._read(script, f"Cox regression of {reading.time}", model, rows, level=rows.level, whole_df=whole_df)
 
     def _test_jointly(self, rows: IntArray, nulls: FloatArray, adjusted: bool, df: float | None) -> Script:
-        # regTermTest takes the wrong columns of a stratified model, and a frame's script has not loaded it.
-        if self._has_strata or self._is_frame:
-            return EstimateTwin._test_jointly(self, rows, nulls, adjusted, df)
-        return super()._test_jointly(rows, nulls, adjusted, df)
+        if df is None and not self._has_own_df:
+            # Unlike svycoxph's summary, regTermTest counts the design's degrees of freedom.
+            df = float(self._script.numbers("fit$degf.resid")[0]) if self._joint is not None else None
+        # regTermTest takes the wrong columns of a stratified model, and in some versions finds none at all.
+        if not (self._has_strata or self._is_frame):
+            with contextlib.suppress(RError):
+                return super()._test_jointly(rows, nulls, adjusted, df)
+        return EstimateTwin._test_jointly(self, rows, nulls, adjusted, df)
 
     def _joint_df(self, df: float | None) -> str | None:
-        return f"min({self._test_df_in_r(df)})" if df is not None or self._has_own_df else None
+        return f"min({self._test_df_in_r(df)})"
 
 
 class CoxSource(Lifetimes):

@@ -43,6 +43,7 @@ class Figures:
 
     `rounding` is how far each number may lie from the one that was printed. `precision` is the relative error to which
     the source iterated. `our_way` has a deliberate difference's reason, and the values that R gives without it.
+    Predictions have no names, and are `in_order`: that of the rows that were asked for.
     """
 
     labels: Mapping[str, Sequence[Any]]
@@ -51,6 +52,7 @@ class Figures:
     remarks: Sequence[str] = ()
     rounding: Mapping[str, FloatArray] = field(default_factory=dict)
     precision: float = 0.0
+    in_order: bool = False
     our_way: tuple[str, Mapping[str, FloatArray]] | None = None
 
     def __len__(self) -> int:

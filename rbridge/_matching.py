@@ -1,4 +1,4 @@
-"""Which row of theirs is which of ours. Rows are matched by name, and never by position."""
+"""Which row of theirs is which of ours. Rows are matched by name."""
 
 import itertools
 import re
@@ -23,7 +23,7 @@ _UNNAMED = ("contrast", "function", "statistic")
 
 def matched(ours: Figures, theirs: Figures, subject: str) -> IntArray:
     """For each of our rows, theirs or −1. `subject` is our title, which names the variable that our keys do not."""
-    if len(ours) == len(theirs) and ours.labels and dict(ours.labels) == dict(theirs.labels):
+    if len(ours) == len(theirs) and (theirs.in_order or (ours.labels and dict(ours.labels) == dict(theirs.labels))):
         return np.arange(len(ours))
     their_names = {loosely(name).casefold(): name for name in theirs.labels}
     shared = {name: their_names[key] for name in ours.labels if (key := loosely(name).casefold()) in their_names}

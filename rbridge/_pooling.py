@@ -21,7 +21,8 @@ from surveymiss._inference.hypotheses import HypothesisTest
 def pooled_twin(copies: Sequence[Any], rules: Rules, within: str | None = None) -> Any:
     """Estimates or tests."""
     if isinstance(copies[0], RankTestTwin):
-        return PooledTwin([each.difference() for each in copies], rules, within=within)._test_each(np.zeros(1), "two_sided", None)
+        difference = PooledTwin([each.difference() for each in copies], rules, within=within)
+        return difference._test_each(np.zeros(1), "two_sided", None)
     if isinstance(copies[0], TestTwin):
         return _pooled_test(copies, rules)
     return PooledTwin(copies, rules, within=within)

@@ -43,6 +43,7 @@ def figures_of_r_object(obj: Any, ours: Result) -> Figures:
             f"R's own result, of class {obj.rclass[0]}.",
             list(found.get("remarks", ())),
             precision=float(found["precision"][0]) if "precision" in found else 0.0,
+            in_order="in_order" in found and bool(found["in_order"][0]),
             our_way=(_REASONS[found["reason"][0]], values | our_way) if our_way else None,
         )
 

@@ -64,6 +64,6 @@ class RankTestTwin(TestTwin):
             "se <- test$estimate / test$statistic",
             "limits <- test$estimate + qt(c(0.025, 0.975), test$parameter) * se",
             "result <- data.frame(estimate = test$estimate, se, lower = limits[1], upper = limits[2],",
-"  df = test$parameter)",
+            "  df = test$parameter)",
         )
         return EstimateTwin(script, self._what, Layout({}, np.zeros(1, dtype=np.intp)), level=0.95)

@@ -189,14 +189,13 @@ class RegressionMirror(CoefficientsTwin):
             lines = self._svypredmeans(rows, term, names[0], levels[names[0]])
         table = "data.frame(estimate = c(coef(margins)), se = c(SE(margins)), lower, upper, df)"
         rows.tabulate([*lines, table], of="fit")
+        scale = replace(self._mean_scale, averages=False)
         what, joint = f"Predictive margins from: {self._what}", None if rows.by else ["fit <- margins"]
         layout, whole_df = (
             rows.layout(dict(zip(names, map(list, zip(*settings, strict=True)), strict=True))),
             self._whole_df_in_r,
         )
-        return EstimateTwin(
-            script, what, layout, level=self.level, joint=joint, whole_df=whole_df, scale=self._mean_scale
-        )
+        return EstimateTwin(script, what, layout, level=self.level, joint=joint, whole_df=whole_df, scale=scale)
 
     def _svypredmeans(self, rows: Subpopulations, term: str, column: str, values: list[Any]) -> list[str]:
         symbol = rows.script.column(column)

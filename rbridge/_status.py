@@ -6,7 +6,7 @@ from importlib import metadata
 from rbridge._session import INSTALL_R, INSTALL_RPY2, install_package, r_is_installed, session
 from surveymiss._core.report import Report
 
-_PACKAGES = ("survey", "survival", "mice")
+_PACKAGES = ("survey", "survival", "mice", "mitools")
 
 
 class Status(Report):

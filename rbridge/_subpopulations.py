@@ -122,15 +122,12 @@ def _known_faults(design: AnyDesign, script: Script) -> list[str]:
     """Why R's variances may not be ours, where R cannot be told to work our way."""
     if not isinstance(design, survey.Design):
         return []
-    (_, declared), *steps = design.recipe
+    declared = design.recipe[0][1]
     faults = []
     if lonely_rule(design) == "adjust" and script.numbers('utils::packageVersion("survey") < "4.3"')[0]:
         faults.append("Before version 4.3, survey's 'adjust' measures a lonely PSU from zero: wrong for totals.")
-    if lonely_rule(design) == "average" and len(declared["clusters"]) > 1:
+    if lonely_rule(design) == "average" and len(declared.get("clusters", ())) > 1:
         faults.append(
             "At later stages survey's 'average' looks only within a PSU, and gives NaN if it has no other stratum."
         )
-    if declared["joint_probabilities"] is not None and any(name == "calibrate" for name, _ in steps):
-        version = script.value('format(utils::packageVersion("survey"))')[0]
-        faults.append(f"With joint probabilities, survey {version} leaves calibration out of the variance.")
     return faults

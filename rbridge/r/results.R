@@ -8,7 +8,8 @@ of_statistic <- function(x, wanted) {
   # With replicates, SE() gives every prediction the first one's.
   variance <- attr(x, "var")
   se <- if (is.null(dim(variance)) && length(variance) == length(estimate)) sqrt(variance) else survey::SE(x)
-  list(labels = list(name = names(estimate)), values = list(estimate = estimate, se = se, deff = deff))
+  values <- list(estimate = estimate, se = se, deff = deff)
+  list(labels = list(name = names(estimate)), values = values, in_order = isTRUE(attr(x, "statistic") %in% c("link", "response")))
 }
 
 of_variance <- function(x, wanted) {

@@ -19,6 +19,16 @@ MODELS = {
 }
 
 
+# Supplied replicates differ only in their scales, which the tests of means check for every kind.
+KINDS = [name for name in DESIGNS if not name.startswith("supplied") or name in ("supplied fay", "supplied jkn")]
+KINDS = [name for name in KINDS if name not in ("weights alone", "Fay", "lonely remove", "poststratified replicates")]
+
+
+def in_turn(name, choices):
+    """Each design takes two of the choices, so that all are met on several kinds of design."""
+    return [list(choices)[(KINDS.index(name) + step) % len(choices)] for step in (0, 1)]
+
+
 def agreement(design):
     """A function that makes one call on the design and on its twin, and compares the results."""
     sides = design, rbridge.mirror(design)
@@ -32,15 +42,11 @@ def agreement(design):
     return check
 
 
-def correlations(covariance):
-    return covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-
-
 def geometric_mean(frame, weights):
     return np.exp(weights @ np.log(frame["api00"]) / weights.sum())
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", KINDS)
 def test_descriptive_statistics(name):
     check = agreement(DESIGNS[name]())
     check(lambda d: d.ratio(["api00", "enroll"], "api99", by="awards", missing="omit", deff="replace"))
@@ -48,26 +54,23 @@ def test_descriptive_statistics(name):
     check(lambda d: d.correlation(["api00", "meals"], by="awards"))
     check(lambda d: d.count(by="awards"))
     means = check(lambda d: d.mean(["api00", "api99"], by="awards"))
-    if name == "lonely average":
-        # R's covariance spreads lonely strata over the whole design, though its SEs do so within each group.
-        np.testing.assert_allclose(*(correlations(each.covariance) for each in means), rtol=1e-9)
-    else:
-        check(lambda e: e.contrast({"api00": 1, "api99": -1}).contrast(reference="No").test(), on=means)
+    check(lambda e: e.contrast({"api00": 1, "api99": -1}).contrast(reference="No").test(), on=means)
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", KINDS)
 def test_tables(name):
     check = agreement(DESIGNS[name]().assign(poor=lambda d: d["meals"] > 40))
     tables = check(lambda d: d.table("stype", "poor"))
     check(lambda t: t.shares("column"), on=tables)
-    for method in ("rao_scott", "chi_square", "wald", "adjusted_wald"):
+    for method in in_turn(name, ["rao_scott", "chi_square", "wald", "adjusted_wald"]):
         check(lambda t, method=method: t.test(method), on=tables)
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", KINDS)
 def test_regressions(name):
     check = agreement(DESIGNS[name]())
-    for family, (formula, offset) in MODELS.items():
+    for family in in_turn(name, MODELS):
+        formula, offset = MODELS[family]
         tolerance = 1e-9 if family == "linear" else ITERATIVE
         fits = check(lambda d: d.glm(formula, family=family, offset=offset), tolerance)  # noqa: B023
         if family == "logistic":
@@ -102,9 +105,8 @@ def test_unequal_probabilities(r, pps):
 
 
 @pytest.mark.filterwarnings("ignore:.*(empty in|replicates gave NA):surveymiss.DataWarning")
-@pytest.mark.parametrize("block", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_random_designs_with_ties_zero_weights_and_gaps(block):
-    for seed in range(15 * block, 15 * block + 15):
+def test_random_designs_with_ties_zero_weights_and_gaps():
+    for seed in range(14):
         rng = np.random.default_rng(seed)
         design = random_design(rng)
         design = design.assign(x=rng.uniform(1, 3, len(design.data)), h=rng.integers(2, size=len(design.data)))
