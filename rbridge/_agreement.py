@@ -7,7 +7,7 @@ import numpy as np
 from rbridge._conventions import OURS, Convention, Rules
 from rbridge._figures import Figures, figures_of
 from rbridge._matching import left_over, matched
-from rbridge._replay import Replayable, attempt
+from rbridge._replay import Replayable, attempt, evidence_of
 from surveymiss._core.types import BoolArray, FloatArray, IntArray
 
 # An SE or a limit that is zero but for rounding is judged against this share of its row's largest number.
@@ -58,14 +58,16 @@ class Explanation:
 
     agreement: Agreement
     reasons: dict[str, BoolArray]
-    evidence: str = ""
+    evidence: str
 
 
 def explained_by_table(ours: Figures, theirs: Figures, subject: str, own: Agreement) -> Explanation | None:
     if theirs.our_way is None:
         return None
     reason, values = theirs.our_way
-    return Explanation(Agreement.between(ours, replace(theirs, values=values), subject), {reason: own.difference > 0})
+    return Explanation(
+        Agreement.between(ours, replace(theirs, values=values), subject), {reason: own.difference > 0}, "our formula."
+    )
 
 
 def explained_by_replay(
@@ -95,4 +97,6 @@ def explained_by_replay(
         alone = under(twin._rules.followed | {convention})
         cells = unclaimed if alone is None else unclaimed & ~np.isclose(alone.r, own.r, tolerance, 0, equal_nan=True)
         reasons[convention.value] = reasons.get(convention.value, False) | cells
-    return Explanation(agreement, {reason: cells for reason, cells in reasons.items() if cells.any()})
+    return Explanation(
+        agreement, {reason: cells for reason, cells in reasons.items() if cells.any()}, evidence_of(whole._script)
+    )

@@ -1,16 +1,17 @@
 """Our result beside R's."""
 
 import os
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rbridge._agreement import Agreement, Explanation, explained_by_replay, explained_by_table
 from rbridge._figures import Figures, Result, figures_of, figures_of_table
 from rbridge._r_results import figures_of_r_object, figures_of_rds
 from rbridge._replay import Replayable, evidence_of
+from rbridge._verdict import Verdict
 from surveymiss import DataError, Estimate
 from surveymiss._core.errors import counted, listed
 from surveymiss._core.frames import is_instance
@@ -39,91 +40,62 @@ class Comparison(Report):
     """
 
     def __init__(self, ours: Result, theirs: Figures, source: Any, tolerance: float, partial: bool) -> None:
-        figures = figures_of(ours)
-        if isinstance(ours, Estimate) and "df" in theirs.values and not theirs.rounding:
-            figures = Figures(figures.labels, {**figures.values, "df": ours.df})
-        own = Agreement.between(figures, theirs, ours.method)
-        left = np.where(partial & (own.rows < 0)[:, None], 0, own.difference)
-        explanation = None
-        if (left > tolerance).any() and isinstance(source, Replayable):
-            explanation = explained_by_replay(figures, source, ours.method, own, tolerance)
-        elif (left > tolerance).any():
-            explanation = explained_by_table(figures, theirs, ours.method, own)
-        can_withhold = (own.rows >= 0)[:, None] & np.isnan(own.python) & (left > tolerance)
-        reasons = {
-            note: can_withhold & (np.array(ours.note) == note)[:, None] for note in dict.fromkeys(ours.note) if note
-        }
-        reasons = {f"We withhold this figure. {note}": cells for note, cells in reasons.items() if cells.any()}
-        is_deliberate = np.logical_or.reduce([np.zeros(left.shape, dtype=bool), *reasons.values()])
-        confirmed = np.isfinite(own.python) & (own.difference <= tolerance) & ~np.isnan(own.r)
-        others = own.their_others
-        if explanation is not None:
-            mended = (left > tolerance) & (explanation.agreement.difference <= tolerance) & ~is_deliberate
-            reasons |= {why: cells & mended for why, cells in explanation.reasons.items() if (cells & mended).any()}
-            confirmed |= mended & np.isfinite(own.python)
-            left = np.where(mended, explanation.agreement.difference, left)
-            others = others if explanation.agreement.their_others else []
-        left = np.where(is_deliberate, 0, left)
-        lacking = [row for row in np.flatnonzero(own.rows < 0).tolist() if (own.difference[row] > 0).any()]
-        lacking = [row for row in lacking if partial or (left[row] > tolerance).any()]
-        self.unmatched = (*map(figures.name, lacking), *map(theirs.name, others))
-        self.max_difference = (
-            np.inf if others or (not confirmed.any() and not left.any()) else float(left.max(initial=0))
+        verdict = Verdict(ours, theirs, source, tolerance, partial)
+        only_ours, only_theirs = (
+            [*map(verdict.figures.name, verdict.only_ours)],
+            [*map(theirs.name, verdict.only_theirs)],
         )
+        self.max_difference, self.evidence = verdict.largest, theirs.evidence
         self.passed = bool(self.max_difference <= tolerance)
-        self.evidence, self.deliberate = theirs.evidence, tuple(reasons)
-        other = "R" if isinstance(source, Replayable) or theirs.evidence.startswith("R's") else "the other side"
-        other = "the table" if theirs.rounding else other
-        verdict = f"Differs from {other} by design" if reasons else f"Agrees with {other}"
+        self.deliberate, self.unmatched = tuple(verdict.reasons), (*only_ours, *only_theirs)
+        outcome = f"Differs from {theirs.source} by design" if self.deliberate else f"Agrees with {theirs.source}"
         if not self.passed:
-            verdict = (
-                f"DIFFERS from {other}" if (own.rows >= 0).any() and (left.any() or others) else "NOTHING was compared"
-            )
-        count, apart = counted(int(confirmed.sum()), "number"), " otherwise" * bool(reasons)
+            outcome = "NOTHING was compared" if verdict.is_empty else f"DIFFERS from {theirs.source}"
+        largest = f"Largest {'other ' * bool(self.deliberate)}relative difference {self.max_difference:.2g}"
         title = [
-            f"{verdict}: {ours.method}",
-            f"Largest relative difference{apart} {self.max_difference:.2g}; tolerance {tolerance:.2g}; "
-            f"{count} confirmed",
+            f"{outcome}: {ours.method}",
+            f"{largest}; tolerance {tolerance:.2g}; {counted(int(verdict.confirmed.sum()), 'number')} confirmed",
             f"Evidence: {theirs.evidence}",
         ]
-        remarks = [f"Only in ours: {listed(map(figures.name, lacking), 20)}."] * bool(lacking)
-        remarks += [f"Only in {other}: {listed(map(theirs.name, others), 20)}."] * bool(others)
-        if skipped := [name for name in theirs.values if name not in own.quantities and theirs.rounding]:
+        remarks = [f"Only in ours: {listed(only_ours, 20)}."] * bool(only_ours)
+        remarks += [f"Only in {theirs.source}: {listed(only_theirs, 20)}."] * bool(only_theirs)
+        if skipped := [name for name in theirs.rounding if name not in verdict.own.quantities]:
             remarks.append(f"Not compared, since our result has none: {listed(skipped)}.")
-        columns = _table(ours, theirs, own, explanation, reasons)
-        super().__init__("\n".join(title), columns, [*remarks, *theirs.remarks])
+        if self.deliberate and verdict.explanation is not None:
+            remarks.append(f"r_our_way is R's figure once it follows us. Evidence: {verdict.explanation.evidence}")
+        super().__init__("\n".join(title), _table(ours, theirs, verdict), [*remarks, *theirs.remarks])
 
     def __bool__(self) -> bool:
         return self.passed
 
 
-def _table(
-    ours: Result, theirs: Figures, own: Agreement, explanation: Explanation | None, reasons: dict[str, Any]
-) -> dict[str, Any]:
+def _table(ours: Result, theirs: Figures, verdict: Verdict) -> dict[str, Any]:
     """Our rows, and then those that only they have."""
-    width, others = len(own.quantities), own.their_others
-    keys: dict[str, Any] = dict(ours.keys)
-    if others:
-        keys = {
-            name: [*column, *[""] * len(others)] for name, column in (keys or {"row": [""] * len(own.rows)}).items()
-        }
-        keys[list(keys)[-1]][len(own.rows) :] = map(theirs.name, others)
-        keys = {name: np.array(column, dtype=object) for name, column in keys.items()}
+    own, keys = verdict.own, dict(ours.keys)
+    shape = len(own.their_others), len(own.quantities)
+    if own.their_others:
+        keys = keys or {"row": np.full(len(own.rows), "")}
+        names = {name: [""] * shape[0] for name in keys} | {list(keys)[-1]: [*map(theirs.name, own.their_others)]}
+        keys = {name: np.array([*labels, *names[name]], dtype=object) for name, labels in keys.items()}
 
-    def column(mine: Any, fill: Any) -> Any:
-        return np.append(mine, np.broadcast_to(fill, (len(others), width)))
+    def column(of_ours: Any, of_theirs: Any) -> Any:
+        return np.append(of_ours, np.broadcast_to(of_theirs, shape))
 
-    their_own = np.reshape(
-        [[theirs.values[name][row] for name in own.quantities] for row in others], (len(others), width)
-    )
-    values = {"quantity": np.tile(own.quantities, len(own.rows) + len(others)), "python": column(own.python, np.nan)}
-    values |= {"r": column(own.r, their_own), "difference": column(own.difference, np.inf)}
-    if reasons:
-        if explanation is not None:
-            values["r_our_way"] = column(explanation.agreement.r, np.nan)
-        notes = [" ".join(why for why, cells in reasons.items() if cells[cell]) for cell in np.ndindex(own.r.shape)]
-        values["note"] = column(np.array(notes, dtype=object), "")
-    return keys_beside({name: np.repeat(labels, width) for name, labels in keys.items()}, values)
+    their_own = np.reshape([[theirs.values[name][row] for name in own.quantities] for row in own.their_others], shape)
+    values = {
+        "quantity": np.tile(own.quantities, len(own.rows) + shape[0]),
+        "python": column(own.python, np.nan),
+        "r": column(own.r, their_own),
+        "difference": column(own.difference, np.inf),
+    }
+    if verdict.reasons:
+        if verdict.explanation is not None:
+            values["r_our_way"] = column(verdict.explanation.agreement.r, np.nan)
+        notes = np.full(own.r.shape, "", dtype=object)
+        for reason, cells in verdict.reasons.items():
+            notes[cells] = [f"{note} {reason}".strip() for note in notes[cells]]
+        values["note"] = column(notes, "")
+    return keys_beside({name: np.repeat(labels, shape[1]) for name, labels in keys.items()}, values)
 
 
 def compare(ours: Result, theirs: Any, *, tolerance: float = _TOLERANCE, partial: bool = False) -> Comparison:
@@ -189,7 +161,7 @@ def _read(theirs: Any, ours: Result) -> Figures:
             raise DataError("The two results differ in their level. Give both calls the same arguments.")
         if isinstance(theirs, Replayable):
             return figures_of(theirs, evidence_of(theirs._script))
-        return figures_of(theirs, "none from R. Both results are ours.")
+        return replace(figures_of(theirs, "none from R. Both results are ours."), source="the other result")
     if is_instance(theirs, "rpy2.rinterface", "Sexp"):
         return figures_of_r_object(theirs, ours)
     if isinstance(theirs, str | os.PathLike):

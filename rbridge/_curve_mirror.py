@@ -12,8 +12,8 @@ from rbridge._conventions import Convention
 from rbridge._lifetimes import Lifetimes
 from rbridge._regression_mirror import leave_out_unused
 from rbridge._replay import replayable
-from rbridge._results import TestTwin
 from rbridge._subpopulations import Subpopulations
+from rbridge._test_twin import TestTwin
 from surveymiss import DataError, Estimate
 from surveymiss._core.options import as_names, as_probabilities
 from surveymiss._core.types import FloatArray, Names

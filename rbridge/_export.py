@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from rbridge._figures import figures_of
 from rbridge._replay import Replayable
 from rbridge._script import Script
 from rbridge._session import call, session
@@ -57,18 +58,31 @@ def script(theirs: Any, folder: str | os.PathLike[str]) -> Path:
     is_ours = path.is_file() and path.read_bytes().startswith(_FIRST_LINE.encode())
     if not is_ours and (path.exists() or data.exists()):
         raise DataError(f"{str(folder)!r} has an analysis.R or a data.RData already. Choose another folder.")
+    labels = _row_labels(theirs)
     path.parent.mkdir(parents=True, exist_ok=True)
     with session():
-        call("scripts", "save_inputs", inputs=theirs._script.all_inputs(), path=str(data))
-    path.write_text(_text(theirs._script), encoding="utf-8")
+        call("scripts", "save_inputs", inputs=theirs._script.all_inputs() | labels, path=str(data))
+    path.write_text(_text(theirs._script, bool(labels)), encoding="utf-8")
     return path
 
 
-def _text(own: Script) -> str:
+def _row_labels(twin: Any) -> dict[str, list[str]]:
+    """What each row of R's result is, in our words."""
+    if not twin.keys:
+        return {}
+    labels, figures = [""] * int(twin._script.numbers("nrow(result)")[0]), figures_of(twin)
+    for row, place in enumerate(twin._layout.places):
+        if place >= 0:
+            labels[place] = figures.name(row)
+    return {"row_labels": labels}
+
+
+def _text(own: Script, has_labels: bool) -> str:
     heading = [_FIRST_LINE, *(f"library({package})" for package in own.packages), _FIND_THE_DATA]
     if own.renamed:
         heading.append("print(column_names) # of the columns that go by an alias here")
     if own.from_python:
         heading.append("# Some of the data were computed in Python:\nwriteLines(from_python)")
-    parts = ["\n".join(heading), *own.snippets.values(), "\n".join(own.lines), "print(result, digits = 12)"]
+    shown = f"print({'cbind(row = row_labels, result)' if has_labels else 'result'}, digits = 12, row.names = FALSE)"
+    parts = ["\n".join(heading), *own.snippets.values(), "\n".join(own.lines), shown]
     return "\n\n".join(parts) + "\n"

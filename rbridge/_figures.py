@@ -53,6 +53,7 @@ class Figures:
     rounding: Mapping[str, FloatArray] = field(default_factory=dict)
     precision: float = 0.0
     in_order: bool = False
+    source: str = "R"
     our_way: tuple[str, Mapping[str, FloatArray]] | None = None
 
     def __len__(self) -> int:
@@ -110,6 +111,7 @@ def figures_of_table(data: Frame, ours: Result) -> Figures:
         "the table that you gave, to the digits that it has.",
         [f"Not compared: the table's {listed(unknown, 12)}."] * bool(unknown),
         {quantity: rounding for quantity, (_, rounding) in read.items()},
+        source="the table",
     )
 
 

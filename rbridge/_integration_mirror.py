@@ -12,8 +12,9 @@ from rbridge import _formulas
 from rbridge._conventions import RS_OWN
 from rbridge._designs import build, known_population
 from rbridge._frames import to_r
+from rbridge._layout import Layout
 from rbridge._replay import Replayable, replayable
-from rbridge._results import EstimateTwin, Layout
+from rbridge._results import EstimateTwin
 from rbridge._script import Script
 from rbridge._session import session
 from surveymiss import DataError, Estimate, survey

@@ -10,11 +10,13 @@ from rbridge import _code
 from rbridge._conventions import RS_OWN, Rules
 from rbridge._design_mirror import DesignChanges, DesignMirror
 from rbridge._figures import Result, figures_of
+from rbridge._layout import Layout
 from rbridge._matching import matched
 from rbridge._pooling import PooledTwin, pooled_twin
 from rbridge._replay import Replayable, replayable
-from rbridge._results import EstimateTwin, Layout, TestTwin
+from rbridge._results import EstimateTwin
 from rbridge._script import Script
+from rbridge._test_twin import TestTwin
 from surveymiss import DataError, Estimate
 from surveymiss._inference.hypotheses import HypothesisTest
 from surveymiss._inference.rows import WeightedRows

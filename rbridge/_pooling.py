@@ -7,12 +7,14 @@ import numpy as np
 
 from rbridge import _code
 from rbridge._conventions import Convention, Rules
+from rbridge._layout import Layout
 from rbridge._rank_mirror import RankTestTwin
 from rbridge._replay import remarks_of, replayable
-from rbridge._results import EstimateTwin, Layout, TestTwin
+from rbridge._results import EstimateTwin
 from rbridge._script import Script
 from rbridge._session import session
 from rbridge._table_mirror import TableMirror
+from rbridge._test_twin import TestTwin
 from surveymiss import DataError, Estimate
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.hypotheses import HypothesisTest

@@ -4,9 +4,11 @@ import numpy as np
 
 from rbridge import _code
 from rbridge._conventions import Convention
+from rbridge._layout import Layout
 from rbridge._regression_mirror import leave_out_unused
-from rbridge._results import EstimateTwin, Layout, TestTwin
+from rbridge._results import EstimateTwin
 from rbridge._subpopulations import Subpopulations
+from rbridge._test_twin import TestTwin
 from surveymiss import DataError
 from surveymiss._core.options import check_choice
 

@@ -12,9 +12,10 @@ import pandas as pd
 from rbridge import _code
 from rbridge._conventions import Convention
 from rbridge._designs import AnyDesign
+from rbridge._layout import Layout
 from rbridge._model_formula import ModelFormula, quantity_in_r, r_frame
 from rbridge._replay import replayable
-from rbridge._results import EstimateTwin, Layout
+from rbridge._results import EstimateTwin
 from rbridge._script import Script
 from rbridge._subpopulations import Subpopulations
 from surveymiss import DataError, Estimate

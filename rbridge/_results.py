@@ -1,8 +1,7 @@
-"""R's estimates and tests. Their contrasts, functions and tests are computed by R too."""
+"""R's estimates. Their contrasts, functions and tests are computed by R too."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from rbridge import _code
 from rbridge._expressions import traced
+from rbridge._layout import Layout
 from rbridge._replay import Replayable, remarks_of, replayable
 from rbridge._script import Script
+from rbridge._test_twin import TestTwin, restored
 from surveymiss import DataError, Estimate
 from surveymiss._core.errors import listed
 from surveymiss._core.options import as_points, check_choice, check_level, refuse_unused
@@ -26,65 +27,6 @@ _P_VALUES = {
     "less": "pt(statistic, df)",
     "greater": "pt(statistic, df, lower.tail = FALSE)",
 }
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the rows are, and where each lies in R's data frame `result`: from 0, or −1 if R has no such row."""
-
-    keys: Mapping[str, Any]
-    places: IntArray
-
-    @classmethod
-    def of_some(cls, keys: Mapping[str, Any], is_present: Any) -> "Layout":
-        return cls(keys, np.where(is_present, np.cumsum(is_present) - 1, -1))
-
-    def read(self, column: FloatArray) -> FloatArray:
-        return np.asarray(np.append(column, np.nan)[self.places])
-
-    def in_rs_order(self, values: FloatArray) -> FloatArray:
-        ordered = np.full(self.places.max() + 1, np.nan)
-        ordered[self.places[self.places >= 0]] = values[self.places >= 0]
-        return ordered
-
-
-class TestTwin(HypothesisTest, Replayable):
-    """The script's `result` has the columns statistic, df, p_value and perhaps numerator_df."""
-
-    __test__ = False
-
-    def __init__(self, script: Script, what: str, layout: Layout | None = None, *, is_t: bool = False) -> None:
-        """With no `layout` it is one test."""
-        if script.has_only_estimates:
-            raise DataError(f"R has no twin of this test. {' '.join(script.remarks)}")
-        self._what, self._is_t = what, is_t
-        self._script, self._layout, found = script, layout, script.result()
-        values: dict[str, Any] = {
-            name: found[name][0] if layout is None else layout.read(found[name]) for name in _tested(found)
-        }
-        shown = [name for name in ("estimate", "se") if name in found]
-        super().__init__(
-            method=f"{what}, by R",
-            keys=None if layout is None else layout.keys,
-            before=None if layout is None else {name: layout.read(found[name]) for name in shown},
-            remarks=remarks_of(script),
-            distribution="t" if is_t else None,
-            **values,
-        )
-
-    def __reduce__(self) -> Any:
-        # A pickle keeps the numbers, and not R's objects.
-        return _bare, (HypothesisTest, {k: v for k, v in vars(self).items() if k not in ("_script", "_replay")})
-
-
-def _tested(found: Mapping[str, Any]) -> list[str]:
-    return [name for name in ("statistic", "numerator_df", "df", "p_value") if name in found]
-
-
-def _bare(kind: type, state: dict[str, Any]) -> Any:
-    result: Any = object.__new__(kind)
-    vars(result).update(state)
-    return result
 
 
 class EstimateTwin(Estimate, Replayable):
@@ -128,7 +70,7 @@ class EstimateTwin(Estimate, Replayable):
         )
 
     def __reduce__(self) -> Any:
-        return _bare, (Estimate, Estimate(**self._fields()).__getstate__())
+        return restored, (Estimate, Estimate(**self._fields()).__getstate__())
 
     def _with_variances(self) -> Script:
         """A script whose `estimates` are named e1, e2, ... in the order of its result."""

@@ -20,7 +20,7 @@ from surveymiss._core.types import FloatArray
 # These say nothing about a weighted analysis, or come from asking for more digits than R's default.
 _HARMLESS = re.compile(
     "zero weight not used|non-integer|Chi-squared approx|did not converge|NaNs produced|Recycling array|"
-    "look like combined|not look like combined|Fewer observations than degrees|degf larger than"
+    "look like combined|not look like combined|collapsing to unique|Fewer observations than degrees|degf larger than"
 )
 _CITED = re.compile(
     r"\b(svy(?!design|repdesign)[a-z]+|oldsvyquantile|svrVar|regTermTest|withReplicates|MIcombine|D1|"

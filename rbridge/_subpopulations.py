@@ -9,7 +9,8 @@ import pandas as pd
 from rbridge import _code
 from rbridge._conventions import Convention
 from rbridge._designs import AnyDesign, known_population, lonely_rule
-from rbridge._results import EstimateTwin, Layout
+from rbridge._layout import Layout
+from rbridge._results import EstimateTwin
 from rbridge._script import Script
 from surveymiss import DataError, survey
 from surveymiss._core.errors import refuse_rows

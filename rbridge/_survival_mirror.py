@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from rbridge import _code
 from rbridge._conventions import RS_OWN
+from rbridge._layout import Layout
 from rbridge._replay import Replayable, replayable
-from rbridge._results import EstimateTwin, Layout
+from rbridge._results import EstimateTwin
 from rbridge._script import Script
 from surveymiss import DataError, Estimate
 from surveymiss._core.options import as_points, as_probabilities, check_level

@@ -10,9 +10,10 @@ from rbridge._averages import Average
 from rbridge._conventions import Convention
 from rbridge._designs import AnyDesign
 from rbridge._replay import replayable
-from rbridge._results import EstimateTwin, TestTwin
+from rbridge._results import EstimateTwin
 from rbridge._script import Script, r_levels
 from rbridge._subpopulations import Subpopulations
+from rbridge._test_twin import TestTwin
 from surveymiss import Estimate
 from surveymiss._core.options import as_names, check_choice
 from surveymiss._inference.hypotheses import HypothesisTest

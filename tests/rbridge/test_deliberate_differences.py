@@ -48,7 +48,8 @@ CASES = {
         lambda: survey.Design(schools(), weights="some", clusters="dnum").poststratify("stype", TYPES),
         lambda d: d.mean("api00"),
         (
-            "SE(svymean(~api00, postStratify(svydesign(~dnum, weights = ~some, data = x), ~stype, xtabs(~stype, apipop))))",
+            """SE(svymean(~api00, postStratify(
+            svydesign(~dnum, weights = ~some, data = x), ~stype, xtabs(~stype, apipop))))""",
             "se",
         ),
         "zero weight",
