@@ -113,35 +113,42 @@ def heaps(repetitions: int, jobs: int) -> None:
     show(f"The poverty rate, in {repetitions} samples", pd.DataFrame(table).T, 1)
 
 
-def model_intervals(design: survey.Design, name: str) -> dict:
+def model_intervals(design: survey.Design, name: str, family: str) -> dict:
     frame = analysis_study.population(name)
     edges = frame["y"].quantile([0.3, 0.6, 0.85]).to_numpy()
-    design = design.assign(band=lambda d: np.searchsorted(edges, d["y"]))
-    found = {}
-    for family in ("ordinal", "multinomial"):
-        fit = design.glm("band ~ upper + x", family=family)
-        slope = 1 if family == "ordinal" else -1
-        found[f"{family} slope"] = fit.contrast(np.eye(len(fit))[slope])
-        found[f"{family} margin"] = fit.margins("upper")
-        found[f"{family} prediction"] = fit.predict(frame.iloc[[len(frame) // 2]])
-    return found
+    fit = design.assign(band=lambda d: np.searchsorted(edges, d["y"])).glm("band ~ upper + x", family=family)
+    return {
+        "slope": fit.contrast(np.eye(len(fit))[1 if family == "ordinal" else -1]),
+        "margin": fit.margins("upper"),
+        "prediction": fit.predict(frame.iloc[[len(frame) // 2]]),
+    }
 
 
 @functools.cache
-def model_truth(name: str) -> dict:
+def model_truth(name: str, family: str) -> dict:
     census = survey.Design(analysis_study.population(name), weights="w")
-    return {what: each.estimate[-1] for what, each in model_intervals(census, name).items()}
+    return {what: each.estimate[-1] for what, each in model_intervals(census, name, family).items()}
 
 
-def analyses_once(name: str, strata: int, seed: int) -> dict:
+def models_once(name: str, strata: int, seed: int) -> dict:
+    design, record = analysis_study.sample(name, strata, np.random.default_rng([seed, strata])), {}
+    for family in ("ordinal", "multinomial"):
+        try:
+            found = model_intervals(design, name, family)
+        except DataError as error:
+            if not str(error).startswith("Separation"):
+                raise
+            found = {}
+        record[f"{family}: refused, for separation"] = not found
+        for what, each in found.items():
+            record[f"{family}: {what} covers, if fitted"] = covers(each, model_truth(name, family)[what])[-1]
+    return record
+
+
+def tests_once(name: str, strata: int, seed: int) -> dict:
     rng = np.random.default_rng([seed, strata])
     design, again = (analysis_study.sample(name, strata, rng) for _ in range(2))
     record = {}
-    try:
-        for what, each in model_intervals(design, name).items():
-            record[f"covers: {what}"] = covers(each, model_truth(name)[what])[-1]
-    except DataError:
-        record = {f"covers: {what}": False for what in model_truth(name)}
     both = survey.combine({1: design, 2: again}, key="year")
     record["covers: mean of two years"] = covers(
         both.mean("y", df="design"), analysis_study.population(name)["y"].mean()
@@ -158,14 +165,22 @@ def analyses_once(name: str, strata: int, seed: int) -> dict:
     return record | {f"rejects: {what}": p_value < 0.05 for what, p_value in tests.items()}
 
 
-def analyses(repetitions: int, jobs: int) -> None:
+def by_population(function, repetitions: int, jobs: int) -> None:
     cases = [(name, strata) for name in analysis_study.COVARIATES for strata in (15, 50)]
-    table = {case: percentages(functools.partial(analyses_once, *case), repetitions, jobs) for case in cases}
+    table = {case: percentages(functools.partial(function, *case), repetitions, jobs) for case in cases}
     show(f"95% intervals and 5% tests, by population and strata, in {repetitions} samples", pd.DataFrame(table), 1)
 
 
+def models(repetitions: int, jobs: int) -> None:
+    by_population(models_once, repetitions, jobs)
+
+
+def tests(repetitions: int, jobs: int) -> None:
+    by_population(tests_once, repetitions, jobs)
+
+
 def main() -> None:
-    run_parts(__doc__, 500, [skewed, means, incomes, heaps, analyses])
+    run_parts(__doc__, 500, [skewed, means, incomes, heaps, models, tests])
 
 
 if __name__ == "__main__":

@@ -74,3 +74,9 @@ def test_coverage_of_inequality_and_poverty():
         functools.partial(tables_study.once, tables_study.income_intervals, "earnings", 510), 60
     )
     assert found.min() >= 85 and 91 <= found.mean() <= 98.5
+
+
+@pytest.mark.simulation
+def test_coverage_of_categorical_regressions():
+    found = tables_study.percentages(functools.partial(tables_study.models_once, "wage", 15), 25)
+    assert found.filter(like="covers").mean() >= 87
