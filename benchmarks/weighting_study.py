@@ -1,6 +1,7 @@
 """One set of weights for several outcomes: coverage, and what balancing gains over raking.
 
 outcomes     volunteers from real populations, balanced to a survey of 800
+direct       for comparison, that survey with the outcomes measured in it
 raking       the same volunteers, balanced to a census or raked to its margins
 clustered    schools in sampled districts, with base weights, balanced to a survey
 polls        polls drawn from the 2018 Cooperative Congressional Election Study, some with refusals
@@ -83,6 +84,15 @@ def coverage(results: list[np.ndarray]) -> dict[str, float]:
 def outcomes(repetitions: int, jobs: int) -> None:
     rows = {name: coverage(repeat(functools.partial(outcomes_once, name), repetitions, jobs)) for name in OUTCOMES}
     show("Coverage with one set of weights", pd.DataFrame(rows).T, 1)
+
+
+def direct_once(name: str, seed: int) -> np.ndarray:
+    return hits(integration_real.simple_survey(population_of(name), np.random.default_rng([1, seed])), name)
+
+
+def direct(repetitions: int, jobs: int) -> None:
+    rows = {name: coverage(repeat(functools.partial(direct_once, name), repetitions, jobs)) for name in OUTCOMES}
+    show("Coverage in a simple random sample of 800", pd.DataFrame(rows).T, 1)
 
 
 @functools.cache
@@ -202,7 +212,7 @@ def nonresponse(repetitions: int, jobs: int) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, 400, [outcomes, raking, clustered, polls, nonresponse])
+    run_parts(__doc__, 300, [outcomes, direct, raking, clustered, polls, nonresponse])
 
 
 if __name__ == "__main__":
