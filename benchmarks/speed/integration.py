@@ -1,4 +1,4 @@
-"""The speed of integration. `streaming` writes 4.5 GB to a temporary folder."""
+"""The speed of integration. `residual_stream` writes 4.5 GB to a temporary folder."""
 
 import functools
 import tempfile
@@ -68,13 +68,13 @@ def read_once(files: str):
     return lambda: sum(len(batch) for batch in pl.scan_parquet(files).collect_batches()), 2
 
 
-def streaming(millions: int = 100) -> None:
+def streaming(millions: int = 100, methods=("residual", "balanced", "doubly_robust")) -> None:
     with tempfile.TemporaryDirectory() as folder:
         for part in range(millions):
             register(1_000_000, part + 1).write_parquet(Path(folder, f"{part:02}.parquet"))
         files = Path(folder, "*.parquet")
         read, _ = alone("integration", "read_once", files)
-        for method in ("residual", "balanced", "doubly_robust"):
+        for method in methods:
             seconds, gigabytes = alone("integration", "streamed", files, method)
             if method == "residual":
                 slower("Parquet, residual: polars' read", residual := seconds, read, 15)
@@ -84,7 +84,11 @@ def streaming(millions: int = 100) -> None:
 
 
 def short_stream() -> None:
-    streaming(10)
+    streaming(20)
+
+
+def residual_stream() -> None:
+    streaming(100, ["residual"])
 
 
 def many_groups() -> None:
@@ -107,7 +111,7 @@ def many_benchmarks() -> None:
         return survey.integrate(f"y ~ {' + '.join(names)}", design, sample, method="balanced")
 
     ours, _ = timed(lambda: fit().check_benchmarks(), 1)
-    slower("41 benchmarks: one fit", ours, timed(lambda: fit().mean())[0], 10)
+    slower("41 benchmarks: one fit", ours, timed(lambda: fit().mean())[0], 5)
 
 
 def bootstrap() -> None:
@@ -129,4 +133,4 @@ def bootstrap() -> None:
 
 
 if __name__ == "__main__":
-    main(integration, methods, tilts, many_groups, many_benchmarks, short_stream, streaming, bootstrap)
+    main(integration, methods, tilts, many_groups, many_benchmarks, short_stream, residual_stream, bootstrap)

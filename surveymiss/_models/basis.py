@@ -138,6 +138,7 @@ class Basis:
     ----------
     exact : how many columns are the formula's. They come first, and their penalty is negligible.
     left_out : the covariates that the cap on products left without any.
+    is_crowded : whether the products are so many that their ridge leaves most of their imbalance.
     strength : the penalty of a standardised spline.
     imputation : what fills the columns of a row with a gap. Without one they get the target.
     score : a coefficient for each column before those of `score_spline`.
@@ -149,6 +150,7 @@ class Basis:
     left_out: tuple[int, ...] = ()
     target: FloatArray = field(default_factory=lambda: np.empty(0))
     penalty: FloatArray = field(default_factory=lambda: np.empty(0))
+    is_crowded: bool = False
     strength: float = 0.0
     imputation: Imputation | None = None
     score: FloatArray | None = None
@@ -287,7 +289,8 @@ def learn_basis(
     centre = target[: basis.exact]
     spread = shares @ (reference.terms - centre) ** 2 + _shares(counts) @ np.nan_to_num(sample.terms - centre) ** 2
     penalty = np.append(_EXACT_PENALTY * np.where(spread > 0, spread, 1), strengths * basis.variances)
-    return replace(basis, target=target, penalty=penalty, strength=strength)
+    is_crowded = _ROWS_PER_PRODUCT * products > size
+    return replace(basis, target=target, penalty=penalty, is_crowded=is_crowded, strength=strength)
 
 
 def _shares(weights: FloatArray) -> FloatArray:

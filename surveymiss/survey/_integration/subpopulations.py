@@ -51,10 +51,13 @@ def split(joined: Joined, by: Sequence[str]) -> tuple[Groups, Subpopulations, li
         remarks.append(f"The model lacks {outside}: groups differ here only through its covariates.")
     if outside and models.balancing is not None:
         remarks.append(f"The formula lacks {outside}, so the weights are not balanced within these groups.")
-    if unpaired := ", ".join(name for name in left_out_of_products(models) if name in by):
+    is_crowded = models.balancing is not None and models.balancing.basis.is_crowded
+    if unpaired := ", ".join(
+        name for name in (encoder.balanced if is_crowded else left_out_of_products(models)) if name in by
+    ):
         remarks.append(
             f"The weights are balanced on {unpaired}, but not within these groups: its products with the other "
-            "covariates were left out, as too many."
+            "covariates are too many."
         )
     sample = models.sample if tables is None else tables.then(partial(encoder.sample_rows, keys=groups.keys))
     return groups, Subpopulations(rows, sample, _explained(joined, rows)), remarks

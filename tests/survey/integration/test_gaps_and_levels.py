@@ -128,6 +128,10 @@ def test_a_covariate_too_large_for_products_is_named_and_so_is_the_method_for_sm
     remarks = " ".join(fit.mean(by="state").remarks)
     assert "balanced on state, but not within these groups" in remarks and "method='multilevel'" in remarks
     assert not any("multilevel" in remark or "within" in remark for remark in fit.mean(by="g").remarks)
+    # These 150 products fit in the basis, but not in so few rows.
+    with pytest.warns(DataWarning, match="cells that have no row"):
+        crowded = balanced(a, b[:300], "y ~ g + state")
+    assert "balanced on g, but not within these groups" in " ".join(crowded.mean(by="g").remarks)
     with pytest.raises(DataError, match="needs method='multilevel'"):
         balanced(a, b, "y ~ g + (1 | state)")
 

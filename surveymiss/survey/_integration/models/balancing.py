@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import scipy
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.types import FloatArray
@@ -68,8 +67,8 @@ class Balancing:
 
     @cached_property
     def _whitening(self) -> FloatArray:
-        factor = np.linalg.cholesky(self.curvature)
-        return np.asarray(scipy.linalg.lapack.dtrtri(factor, lower=True)[0]) if len(factor) else self.curvature
+        # SciPy has a triangular inverse, but also a BLAS of its own, whose threads would contend with NumPy's.
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(self.curvature)))
 
     def regression(self, covariances: FloatArray) -> FloatArray:
         """The weighted ridge regression of some values on the basis, from their covariances with it."""

@@ -105,7 +105,7 @@ class Profiler:
 
     def _of_batch(self, table: Table) -> Profile:
         marked: dict[tuple[str, str], BoolArray] = {}
-        order, numbers, factors = {}, {}, {}
+        order, numbers, factors, ends = {}, {}, {}, {}
         for name in self.columns:
             column = self.gaps.column(table, name)
             if self._is_categorical(column, name):
@@ -118,7 +118,8 @@ class Profiler:
                 marked[name, "missing"] = factors[name].codes < 0
             else:
                 numbers[name] = to_numbers(column, name)
-                if not np.isfinite(numbers[name]).all():
+                ends[name] = numbers[name].min(), numbers[name].max()
+                if not np.isfinite(ends[name]).all():
                     marked[name, "missing"], marked[name, "infinite"] = np.isnan(numbers[name]), np.isinf(numbers[name])
         kept = [marked.pop((name, "missing")) for name in self.gaps.kept if (name, "missing") in marked]
         faults = {key: mask for key, mask in marked.items() if mask.any()}
@@ -126,7 +127,8 @@ class Profiler:
         complete = int(keep.sum()) if faults else len(table)
         numbers = {name: values[keep] for name, values in numbers.items()}
         factors = {name: Factor(factor.codes[keep], factor.levels) for name, factor in factors.items()}
-        ends = {name: (np.fmin.reduce(v), np.fmax.reduce(v)) for name, v in numbers.items() if complete}
+        if faults or kept:
+            ends = {name: (np.fmin.reduce(v), np.fmax.reduce(v)) for name, v in numbers.items() if complete}
         rows = hashes = outcome = None
         if self.takes_subsample and complete:
             values = numbers | {name: _labels(factor) for name, factor in factors.items()}
