@@ -125,7 +125,7 @@ def test_groups_that_nearly_match_are_warned_of():
 def test_the_se_of_a_poll_with_nine_covariates_is_near_its_sd():
     _, ses, _, sizes = np.array(repeat(integration_samples.simulated_poll_once, 8)).T
     # Under equal variances this is the SD, without the noise of so few repetitions.
-    assert np.sqrt(np.mean(ses**2) / np.mean(1 / sizes)) == pytest.approx(1, abs=0.1)
+    assert np.sqrt(np.mean(ses**2) / np.mean(1 / sizes)) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.simulation
