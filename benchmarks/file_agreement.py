@@ -92,6 +92,7 @@ FAULTS = {
     "a quotation mark left open": functools.partial(with_cell, '"1'),
     "a lost field": lambda rows, row, column: rows[row].pop(column),
     "the names again": lambda rows, row, _: rows.insert(row, rows[0]),
+    "a word in the first row's number": lambda rows, _, column: with_cell("refused", rows, 1, column),
     "a row of totals": lambda rows, *_: rows.append(["Total", *rows[1][1:]]),
     "no row of names": lambda rows, *_: rows.pop(0),
 }
@@ -113,6 +114,20 @@ def faults(folder: Path, half: int, is_listed: bool) -> None:
             if is_listed and not noticed[fault][-1]:
                 print(f"unnoticed | {fault} | {title} | {rows[0][:8]}")
     show("Faults that draw a warning or an error", pd.DataFrame(noticed).agg(["sum", "count"]).T)
+
+
+def labelled(folder: Path, half: int, is_listed: bool) -> None:
+    """A row of labels beneath the names."""
+    counts, path = Counter(), folder / "a.csv"
+    for title, frame in data_sets(half):
+        labels = pd.DataFrame([[f"About {name}" for name in frame]], columns=frame.columns)
+        path.write_text(labels.to_csv(index=False) + frame.to_csv(index=False, header=False), "utf-8")
+        found, said = attempt(path)
+        is_kept = found is not None and len(found.attrs.get("labels", ())) == frame.shape[1]
+        counts[outcome := f"{'labels' if is_kept else 'no labels'}, {'with a remark' if said else 'silently'}"] += 1
+        if is_listed and not is_kept:
+            print(f"{outcome} | {title} | {said[:1]}")
+    show("Files with a row of labels", pd.DataFrame([counts]))
 
 
 IN_R = """function(folder) {
@@ -161,5 +176,5 @@ if __name__ == "__main__":
     parser.add_argument("--list", action="store_true", help="print each case that is not read cleanly")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        for part in (from_r, written, faults):
+        for part in (from_r, written, faults, labelled):
             part(Path(scratch), given.half, given.list)

@@ -84,8 +84,8 @@ def named(names: list[str], rows: Any) -> tuple[list[str], list[str]]:
         heading = name or heading
         spans = not name or (index + 1 < len(names) and not names[index + 1] and bool(parts[index + 1]))
         found.append(": ".join(filter(None, [heading, part])) if spans and part else name)
-    labels = [
-        " ".join(" ".join(cell for cell in column if cell not in _PLACEHOLDERS and _IMPORT_ID not in cell).split())
-        for column in rows.T
-    ]
-    return found, labels
+    return found, [" ".join(" ".join(filter(_is_label, column)).split()) for column in rows.T]
+
+
+def _is_label(cell: str) -> bool:
+    return bool(cell.strip("-–— ")) and cell not in _PLACEHOLDERS and _IMPORT_ID not in cell

@@ -118,7 +118,7 @@ def warn_of_rows(doubts: defaultdict[Doubt, Tally], file: str) -> None:
     if doubts["total"].count:
         warn(f"The last row of {file!r} begins with {doubts['total'].first[0]!r}. If it is a total, remove it.")
     if doubts["dashes"].count:
-        warn(f"The first row of {file!r} holds only dashes. If it is a rule or a row of units, remove it.")
+        warn(f"The first row of {file!r} holds only dashes. If it is a rule or a row of units, give label_rows=1.")
 
 
 def _repeats(cells: Cells, is_data: BoolArray, header: Header) -> IntArray:
