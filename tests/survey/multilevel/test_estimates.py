@@ -133,6 +133,23 @@ def test_with_nothing_to_borrow_the_errors_are_the_textbooks():
     assert np.mean(model.quantile(p).se / textbook) == pytest.approx(1, rel=0.06)
 
 
+def test_the_residual_variance_allows_for_the_effects_that_were_fitted():
+    """With two rows in each area, the mean square within areas is the unbiased estimate."""
+    rng = np.random.default_rng(0)
+    y = 2 * rng.normal(size=(300, 1)) + rng.normal(size=(300, 2))
+    sample = pd.DataFrame({"area": np.repeat(np.arange(300), 2), "y": y.ravel()})
+    summary = fit("y ~ (1 | area)", survey.Population(sample), sample, model="linear").summary().to_pandas()
+    assert summary["estimate"].iloc[-1] == pytest.approx(np.sqrt(y.var(axis=1, ddof=1).mean()), rel=0.02)
+
+
+def test_heavy_tails_are_not_taken_for_areas_that_differ_in_spread():
+    rng = np.random.default_rng(0)
+    area, x = rng.integers(60, size=1800), rng.normal(size=1800)
+    sample = pd.DataFrame({"area": area, "x": x, "y": 10 * x + rng.laplace(size=1800) ** 3 / 20})
+    summary = fit("y ~ x + (1 | area)", survey.Population(sample), sample).summary().to_pandas()
+    assert summary["term"].iloc[-1] == "SD of (1 | area)" and summary["lower"].iloc[-1] < 0.2
+
+
 def test_a_skewed_outcomes_mean_is_not_its_median():
     data = simulated_population(np.random.default_rng(1), 4, 3000)
     means = fit("skewed ~ x + (1 | area)", cells(data, 1e6), data).mean(by="area")
@@ -168,7 +185,8 @@ def test_few_rows_of_a_survey_give_students_interval():
     sample = pd.DataFrame({"area": np.arange(100) % 2, "x": np.linspace(0, 10, 100)})
     sample["y"] = sample["x"] + np.random.default_rng(0).normal(0, 0.01, 100)
     result = fit("y ~ x + (1 | area)", design, sample, model="linear", draws=3000).mean(by="area")
-    assert result.se[0] == pytest.approx(stats.sem(x[:5]), rel=0.1)
+    # The design's own correction, for its ten rows, is on top of the group's.
+    assert result.se[0] == pytest.approx(stats.sem(x[:5]) * np.sqrt(10 / 9), rel=0.04)
     assert result.upper[0] - result.lower[0] == pytest.approx(2 * stats.t.ppf(0.975, 4) * result.se[0], rel=0.06)
 
 
