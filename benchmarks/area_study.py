@@ -103,8 +103,12 @@ def states(repetitions: int, jobs: int) -> None:
     _report([("states", 1500), ("states", 5000)], repetitions, jobs)
 
 
-def continuous(repetitions: int, jobs: int) -> None:
-    _report([("scores", 600), ("prices", 400)], repetitions, jobs)
+def scores(repetitions: int, jobs: int) -> None:
+    _report([("scores", 600)], repetitions, jobs)
+
+
+def prices(repetitions: int, jobs: int) -> None:
+    _report([("prices", 400)], repetitions, jobs)
 
 
 def held_out(repetitions: int, jobs: int) -> None:
@@ -201,7 +205,7 @@ def georgia(repetitions: int, jobs: int) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, 100, [states, continuous, held_out, simulated, georgia])
+    run_parts(__doc__, 100, [states, scores, prices, held_out, simulated, georgia])
 
 
 if __name__ == "__main__":

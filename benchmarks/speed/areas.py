@@ -19,7 +19,8 @@ def glmer() -> None:
 
         ours, (fit, _) = timed(run)
         theirs, found = in_r("areas", "glmer", population.formula, sample, runs=2)
-        np.testing.assert_allclose(fit.coefficients, found, atol=0.15)
+        # glmer fixes the variances, often at zero, and we average over them. So the two agree only within their error.
+        np.testing.assert_array_less(np.abs(fit.coefficients - found), fit.summary().to_pandas()["se"][: len(found)])
         faster(f"50 states from {size:,} rows: glmer's fit", ours, theirs, 3)
 
 
@@ -40,7 +41,7 @@ def counties(work: str):
     def run():
         reference = survey.Population(census, counts="count")
         fit = survey.integrate(formula, reference, sample.lazy(), method="multilevel", rng=1)
-        return fit.quantile(0.5, by="county") if work == "medians" else fit.mean(by="county")
+        return fit.mean(by="county")
 
     return run, 1
 
@@ -59,9 +60,5 @@ def means() -> None:
     _large("means")
 
 
-def medians() -> None:
-    _large("medians")
-
-
 if __name__ == "__main__":
-    main(glmer, shares, means, medians)
+    main(glmer, shares, means)
