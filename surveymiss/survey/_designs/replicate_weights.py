@@ -49,7 +49,7 @@ class Disturbances:
     def moves(self, index: int) -> FloatArray:
         if self.signs is None:
             return np.random.default_rng([self.seed, index]).choice([-self.size, self.size], self.errors)
-        return self.signs[:, index - self.first] * self.size
+        return np.asarray(self.signs[:, index - self.first] * self.size, dtype=float)
 
 
 class AdjustedFactors(FactorMatrix):
