@@ -4,11 +4,12 @@ Users' programs depend on every line of that file. Lines may be added, and a sig
 default; nothing else may change. To record an addition, run `python tests/test_public_interface.py`.
 """
 
-import dis
+import ast
 import doctest
 import functools
 import importlib
 import inspect
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -19,8 +20,13 @@ RECORD = Path(__file__).with_name("public_interface.txt")
 
 
 def assigned_attributes(owner):
-    steps = [step for method in vars(owner).values() if inspect.isfunction(method) for step in dis.Bytecode(method)]
-    return {step.argval for step in steps if step.opname == "STORE_ATTR" and not step.argval.startswith("_")}
+    methods = [inspect.unwrap(method) for method in vars(owner).values() if inspect.isfunction(method)]
+    # A dataclass makes methods that have no source.
+    written = [method for method in methods if Path(method.__code__.co_filename).exists()]
+    trees = [ast.parse(textwrap.dedent(inspect.getsource(method))) for method in written]
+    stored = [node for tree in trees for node in ast.walk(tree) if isinstance(getattr(node, "ctx", None), ast.Store)]
+    own = [node.attr for node in stored if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self"]
+    return {name for name in own if not name.startswith("_")}
 
 
 @functools.cache

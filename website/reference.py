@@ -12,21 +12,30 @@ RESULTS = {
     "HypothesisTest": "surveymiss._inference.hypotheses",
     "CrossTable": "surveymiss.survey._estimators.tables",
     "SurveyRegression": "surveymiss.survey._estimators.regression.result",
+    "Description": "surveymiss.survey._estimators.description.result",
+    "WeightDiagnostics": "surveymiss.survey._designs.diagnostics",
+    "MultilevelFit": "surveymiss.survey._integration.multilevel.fit",
     "Integration": "surveymiss.survey._integration.fit",
     "Diagnostics": "surveymiss.survey._integration.diagnostics",
     "BenchmarkCheck": "surveymiss.survey._integration.benchmarks",
+    "KaplanMeier": "surveymiss.survival._analysis.kaplan_meier",
+    "Incidence": "surveymiss.survival._analysis.incidence",
+    "CoxRegression": "surveymiss.survival._analysis.cox",
     "DensityFit": "surveymiss.survival._series.fit",
     "HazardFit": "surveymiss.survival._spline.fit",
     "KaplanMeierCheck": "surveymiss.survival._results.check",
     "ImputationStudy": "surveymiss.survival._studies.table",
     "Patterns": "surveymiss.missing._patterns",
-    "Regression": "surveymiss.missing._analysis.regression",
+    "Regression": "surveymiss.missing._analysis.regression_result",
     "Sensitivity": "surveymiss.missing._scenarios",
     "TippingPoint": "surveymiss.missing._tipping",
+    "SimulationStudy": "surveymiss.missing._studies.table",
     "Comparison": "rbridge._compare",
     "Status": "rbridge._status",
 }
-MIRRORS = {f"{kind}Mirror": f"rbridge._{kind.lower()}_mirror" for kind in ("Design", "Integration", "Survival")}
+MIRRORS = {
+    f"{kind}Mirror": f"rbridge._{kind.lower()}_mirror" for kind in ("Design", "Integration", "Survival", "Curve")
+}
 MADE_BY_US = {"surveymiss.Estimate", "surveymiss.Imputations", *RESULTS, *MIRRORS}
 
 
