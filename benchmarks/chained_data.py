@@ -47,11 +47,10 @@ def mixed_nhanes() -> pd.DataFrame:
     )
 
 
-def cox_sample(n: int, rng: np.random.Generator, skewed: bool = False) -> pd.DataFrame:
+def cox_sample(n: int, rng: np.random.Generator) -> pd.DataFrame:
     """The hazard is exp(x + z / 2)."""
     z = rng.normal(size=n)
-    errors = rng.gamma(4, 0.5, n) - 2 if skewed else rng.normal(size=n)
-    x = 0.5 * z + np.sqrt(0.75) * errors
+    x = 0.5 * z + np.sqrt(0.75) * rng.normal(size=n)
     death, censoring = rng.exponential(size=n) / np.exp(x + 0.5 * z), rng.exponential(3, n)
     return pd.DataFrame({"x": x, "z": z, "time": np.minimum(death, censoring), "died": 1.0 * (death < censoring)})
 

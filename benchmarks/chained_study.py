@@ -13,8 +13,8 @@ from scipy import special
 
 from benchmarks import chained_data
 from benchmarks.chained_data import from_r
-from benchmarks.common import launch, reference, run_parts, show
-from surveymiss import datasets, missing, survey
+from benchmarks.common import launch, reference, repeat, run_parts, show
+from surveymiss import datasets, missing, survey, survival
 
 IMPUTATIONS = 5
 PEER_REPETITIONS = int(os.environ.get("PEER_REPETITIONS", "40"))
@@ -182,13 +182,9 @@ def _with_smcfcs(title: str, population, repetitions: int, jobs: int, model: dic
 
 
 def cox(repetitions: int, jobs: int) -> None:
-    from surveymiss import survival
-
-    for title, skewed in (("Cox, a normal covariate", False), ("Cox, a skewed covariate", True)):
-        study = {"n": 500, "delete": chained_data.delete_covariate, "truth": {"x": 1.0, "z": 0.5}}
-        population, model = partial(chained_data.cox_sample, skewed=skewed), {"analysis": "~ x + z", **_COX}
-        analysis = partial(survival.cox, formula="~ x + z", **_COX)
-        _with_smcfcs(title, population, repetitions, jobs, model, analysis=analysis, **study)
+    analysis, model = partial(survival.cox, formula="~ x + z", **_COX), {"analysis": "~ x + z", **_COX}
+    study = {"n": 500, "delete": chained_data.delete_covariate, "analysis": analysis, "truth": {"x": 1.0, "z": 0.5}}
+    _with_smcfcs("Cox, a normal covariate", chained_data.cox_sample, repetitions, jobs, model, **study)
 
 
 def square(repetitions: int, jobs: int) -> None:
@@ -216,8 +212,27 @@ def interaction(repetitions: int, jobs: int) -> None:
     _with_smcfcs("An interaction", population, repetitions, jobs, {"analysis": "y ~ x * z"}, **study)
 
 
+def _warned(noise: float, seed: int) -> dict[str, float]:
+    """Two parts and their total, which is missing whenever either is. The less noise it has, the slower the chains."""
+    rng = np.random.default_rng(seed)
+    a, b, errors = rng.normal(size=(3, 500))
+    gaps = rng.random((2, 500)) < [[0.2], [0.3]]
+    frame = pd.DataFrame({"a": a, "b": b, "total": a + b + noise * errors}).mask(np.vstack([gaps, gaps.any(0)]).T)
+    found = ours(frame, rng).diagnostics().to_pandas()
+    return {"not converged": found["note"].astype(bool).any(), "r_hat": found["r_hat"].max()}
+
+
+def convergence(repetitions: int, jobs: int) -> None:
+    rates = {
+        noise: pd.DataFrame(repeat(partial(_warned, noise), repetitions, jobs)).mean() for noise in (0, 0.1, 0.3, 1)
+    }
+    show("The check of convergence, by the SD of the noise in a total", pd.DataFrame(rates).T)
+
+
 def main() -> None:
-    run_parts(__doc__, 300, [questionnaire, schools, amputed, clustered, held_out, cox, square, interaction])
+    run_parts(
+        __doc__, 300, [questionnaire, schools, amputed, clustered, held_out, cox, square, interaction, convergence]
+    )
 
 
 if __name__ == "__main__":

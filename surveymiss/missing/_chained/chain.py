@@ -111,7 +111,7 @@ class _Chain:
         self._set(v, recipients, values)
         if step.questions and step.owner is None:
             # The rows that answered are a subpopulation, in which the answers say more than they do overall.
-            has_answered = ~state.unknown[step.questions].all(axis=0)
+            has_answered = np.asarray(~state.unknown[step.questions].all(axis=0))
             is_donor, answering = is_donor & has_answered, recipients[has_answered[recipients]]
             if len(answering) and is_donor.any() and np.ptp(state.values[v, is_donor]):
                 regression = self._regression(step, is_first, is_donor, answering)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surveymiss._core.errors import DataError
 from surveymiss._core.formulas import Terms, term_factors, variables_of
 from surveymiss._core.limits import MODEL_COLUMNS, check_limit
 from surveymiss._core.linear import independent_columns, triangular_factor
@@ -39,6 +40,8 @@ class _Factor:
         is_column = factor.eval_method.value == "lookup"
         text = f"0 + `{factor.expr}`" if is_column else f"0 + {{{factor.expr}}}"
         read = {v: own for v, own in variables.items() if own.name in variables_of(text)}
+        if not read:
+            raise DataError(f"The term {factor.expr!r} of analysis= reads no column. Leave it out.")
         first = next(iter(read.values()))
         if is_column and first.kind == "number":
             return cls(read, None)

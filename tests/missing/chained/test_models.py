@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 from benchmarks import chained_data
-from surveymiss import DataError, missing, survey, survival
+from surveymiss import DataError, DataWarning, missing, survey, survival
 from surveymiss.missing import ChainedEquations
 
 COX = {"time": "time", "event": "died"}
@@ -28,6 +28,14 @@ def test_cox(analysis):
     data = chained_data.delete_covariate(chained_data.cox_sample(8000, rng), rng)
     completed = once(data.assign(died=data["died"] + 1), analysis=analysis, **COX, event_value=2)
     assert survival.cox(completed, "~ x + z", **COX, event_value=2).estimate == pytest.approx([1, 0.5], abs=0.06)
+
+
+def test_a_cox_model_warns_of_imputations_that_ignored_it():
+    rng = np.random.default_rng(1)
+    data = chained_data.delete_covariate(chained_data.cox_sample(200, rng), rng)
+    with pytest.warns(DataWarning, match="hazard"):
+        survival.cox(ChainedEquations(data, cycles=1).impute(2, rng=1), "~ x + z", **COX)
+    survival.cox(ChainedEquations(data, **COX, cycles=2).impute(2, rng=1), "~ x + z", **COX)
 
 
 @pytest.mark.parametrize(
@@ -80,6 +88,7 @@ def test_candidates_keep_a_point_mass():
         ({"analysis": "time ~ x", **COX}, "A Cox model is given as"),
         ({"analysis": "time ~ x", "family": "logistic"}, "cannot be the outcome"),
         ({"analysis": "time ~ x", "family": "gamma"}, "not an option"),
+        ({"analysis": "time ~ x + I(2)"}, "reads no column"),
         ({"analysis": "time ~ xx"}, "Did you mean 'x'"),
         ({"analysis": "time ~ x + time"}, "both as the outcome"),
         ({"analysis": "time ~ x * died", "groups": "died"}, "Take it out of analysis="),
