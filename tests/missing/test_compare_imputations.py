@@ -117,7 +117,8 @@ def moody(frame, rng):
     if luck < 0.3:
         raise ZeroDivisionError("bad luck")
     if luck < 0.6:
-        warnings.warn("a doubt", RuntimeWarning, stacklevel=1)
+        for doubt in ("a doubt", "another", "a doubt"):
+            warnings.warn(doubt, RuntimeWarning, stacklevel=1)
     warnings.warn("old code", FutureWarning, stacklevel=1)
     return hot_deck(frame, rng)
 
@@ -125,7 +126,10 @@ def moody(frame, rng):
 def test_failures_and_warnings_are_counted_for_each_method():
     study = run(methods={"moody": moody, "cc": "complete_cases"}, repetitions=20)
     each, table = study.repetitions().query("method == 'moody'"), study.to_pandas()
-    failed, warned = (each["error"] == "ZeroDivisionError: bad luck").sum(), (each["warning"] == "a doubt").sum()
+    failed, warned = (
+        (each["error"] == "ZeroDivisionError: bad luck").sum(),
+        (each["warning"] == "a doubt\nanother").sum(),
+    )
     assert 0 < failed == each["estimate"].isna().sum() and 0 < warned < 20 - failed
     assert table["failures"].tolist() == [failed, 0] and table["warnings"].tolist() == [warned, 0]
     assert f"'moody' failed in {failed} of 20 runs: ZeroDivisionError: bad luck" in str(study)

@@ -346,11 +346,11 @@ class GraphModel(IncompleteDataModel[Method]):
     def _warnings(self, request: CompletionRequest, has_interval: bool) -> list[str]:
         method, messages = request.method, _checks.of_ignored_clusters(self._data) if request.proper else []
         for group, structure in enumerate(self._structures):
+            messages += checks.of_complete_rows(structure)
             if method != "regression":
                 messages += checks.of_weights(structure, *self._fitted[group])
             if method != "ipw":
                 messages += checks.of_conditionals(structure, self._arguments["conditional"])
-            messages += checks.of_complete_rows(structure)
         return messages
 
 

@@ -22,7 +22,7 @@ Step = Callable[[Frame, np.random.Generator], Any]
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one method gave on one sample. `values` is terms × FIELDS."""
+    """What one method gave on one sample. `values` is terms × FIELDS, and `warning` has a line for each."""
 
     values: FloatArray
     error: str = ""
@@ -69,7 +69,7 @@ class StudyPlan:
             if is_pilot and isinstance(error, SetupError):
                 raise SetupError(f"The method {name!r} cannot be judged. {error}") from error
             return self._failure(error)
-        return Outcome(values, warning=next(iter(messages + shared), ""))
+        return Outcome(values, warning="\n".join(dict.fromkeys(messages + shared)))
 
     def _analyses(self, task: tuple[int, int], name: str, deletion: Deletion, is_pilot: bool) -> list[Any]:
         method = self.methods[name]

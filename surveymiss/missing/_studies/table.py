@@ -124,7 +124,7 @@ class SimulationStudy(Report):
         -------
         DataFrame
             After the scenario: ``method``, ``term``, ``repetition`` (from 1), ``estimate``, ``se``, ``lower``,
-            ``upper``, ``p_value`` if the analysis is a test, and the text of any ``error`` and first ``warning``.
+            ``upper``, ``p_value`` if the analysis is a test, and the text of any ``error`` and of every ``warning``.
 
         Examples
         --------
