@@ -27,7 +27,7 @@ def test_a_large_jackknife_is_the_written_out_one(monkeypatch):
         mean = design.mean("y", by="g", df="design")
         results.append([*mean.se, *mean.df, *design.glm("y ~ x").se, design.degrees_of_freedom])
     np.testing.assert_allclose(*results, atol=1e-12)
-    design = weighted(people(20_000))
+    design = weighted(people(24_000))
     assert design.to_replicates("jackknife").total("y").se == pytest.approx(design.total("y").se)
     with pytest.raises(DataError, match="above the limit"):
         design.to_replicates("jackknife").rake(SEXES)

@@ -15,8 +15,8 @@ from surveymiss._core.types import FloatArray, IntArray
 from surveymiss.survey._designs.factors import FactorMatrix, HeldFactors
 from surveymiss.survey._designs.stages import LonelyRule, Stage
 
-# Replicate weights that are held at once: 2 GB.
-MOST_HELD = 250_000_000
+# Replicate weights that are held at once.
+MOST_HELD = limits.CELLS_IN_MEMORY
 # A jackknife with more PSUs than this is not written out.
 _WRITTEN_OUT = 2000
 _FEWER = "Use a bootstrap with fewer replicates, or the design itself."
