@@ -200,6 +200,7 @@ def test_a_lacking_interaction_widens_the_intervals_and_is_named():
 
 def test_ties_and_thin_tails(skewed):
     assert [bool(note) for note in skewed.quantile([0.005, 0.5, 0.995]).note] == [True, False, True]
+    assert ["often too narrow" in note for note in skewed.quantile(0.5, by="area").note] == [True] + [False] * 7
     assert skewed.cdf([-1, np.inf]).estimate == pytest.approx([0, 1])
     zeros = fit("np.maximum(y, 0) ~ x + (1 | area)")
     assert "linear model" in repr(zeros) and "one spread" in zeros.cdf(1).note[0]

@@ -11,6 +11,7 @@ from surveymiss._core.formulas import declared_categorical
 from surveymiss._core.precision import at_stored_precision
 from surveymiss._core.types import FloatArray
 from surveymiss._inference.estimate import Estimate
+from surveymiss._inference.notes import merged
 from surveymiss.survey._integration.multilevel.categorical import CategoricalModel
 from surveymiss.survey._integration.multilevel.cells import Cells
 from surveymiss.survey._integration.multilevel.continuous import ContinuousModel
@@ -22,6 +23,7 @@ from surveymiss.survey._integration.multilevel.quantiles import quantile_draws
 # A point with fewer rows of the whole sample than this beyond it is in a tail that the sample hardly shows.
 _FEWEST_BEYOND = 10
 THIN_TAIL = f"Fewer than {_FEWEST_BEYOND} rows of the whole sample lie beyond this, so the interval may be too narrow."
+NO_ROWS = "With no rows of its own, a quantile's interval is often too narrow."
 UNTRANSFORMED = (
     "The linear model gives every group's outcomes one spread and one shape, so the interval may be too narrow. "
     "For an outcome with few values, write C(outcome) and ask for proportions."
@@ -89,7 +91,9 @@ class Fitted:
     def quantile(self, probabilities: FloatArray, by: Sequence[str], level: float) -> Estimate:
         model, groups = self._continuous(), self._split(by, len(probabilities), level)
         draws = quantile_draws(self.cells, groups, model, probabilities, self._rng)
-        notes, points = self._tail_notes(draws.estimate.ravel()), {"probability": probabilities}
+        tails, rows = self._tail_notes(draws.estimate.ravel()), np.repeat(groups.rows, len(probabilities))
+        notes = [merged([NO_ROWS * bool(count == 0), note]) for count, note in zip(rows, tails, strict=True)]
+        points = {"probability": probabilities}
         return self._estimate(
             "Quantiles", groups, draws, level, kind="quantile", label=self.name, points=points, notes=notes
         )
