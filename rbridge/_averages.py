@@ -12,6 +12,7 @@ from rbridge._results import EstimateTwin
 from rbridge._script import Script
 from rbridge._subpopulations import Subpopulations
 from surveymiss import DataError
+from surveymiss._core.errors import warn
 from surveymiss._core.options import check_choice
 from surveymiss._inference.scales import IDENTITY, Scale
 
@@ -152,6 +153,10 @@ def estimate(
     slots: Any = None,
     t_test: str | None = None,
 ) -> EstimateTwin:
+    earlier = len(rows.script.remarks)
     tabulate(rows, average, df, deff, interval)
+    # R's warnings about an average bear on ours too. A second run, our way, would only repeat them.
+    for warning in [] if rows.script.rules.followed else rows.script.remarks[earlier:]:
+        warn(warning)
     scale = IDENTITY if interval is None else Scale(interval, bounds=(0, 1))
     return rows.estimate(what, points, slots, joint=partial(joint, rows, average), t_test=t_test, scale=scale)

@@ -11,15 +11,16 @@ import numpy as np
 _PLAIN_LETTERS = frozenset(string.ascii_letters + string.digits + " _.,+-/")
 _KEYWORDS = "if else repeat while function for in next break TRUE FALSE NULL Inf NaN NA"
 # Results have columns of these names, or survey looks for its own variables of these names among the data.
-_TAKEN = (
-    "estimate se lower upper df deff statistic numerator_df p_value term coefficient rows design data Freq mm mr mc one"
-)
-_RESERVED = frozenset(f"{_KEYWORDS} {_TAKEN}".split())
+_TAKEN = "estimate se lower upper df deff statistic numerator_df p_value term coefficient rows design data"
+_SURVEYS_OWN = "Freq g start mm mr mc one"
+_RESERVED = frozenset(f"{_KEYWORDS} {_TAKEN} {_SURVEYS_OWN}".split())
 
 
-def is_plain(name: str) -> bool:
-    """Whether a column can go by its own name. The script's own columns start with a dot, so they cannot clash."""
-    return bool(re.fullmatch(r"(?!NA_)[A-Za-z][A-Za-z0-9_.]{0,39}", name)) and name not in _RESERVED
+def symbol(name: str, position: int) -> str:
+    """A column goes by its own name if that is a plain word. Any other symbol starts with a dot, so none can clash."""
+    if not re.fullmatch(r"(?!NA_)[A-Za-z][A-Za-z0-9_.]{0,39}", name):
+        return f".column{position + 1}"
+    return f".{name}_" if name in _RESERVED else name
 
 
 def literal(value: Any) -> str:

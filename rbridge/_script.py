@@ -37,7 +37,7 @@ class Columns:
 
     def symbol(self, name: str) -> str:
         self.table.require(name)
-        return name if _code.is_plain(name) else f".column{self.table.names.index(name) + 1}"
+        return _code.symbol(name, self.table.names.index(name))
 
     def is_factor(self, name: str) -> bool:
         return self.table.kind(name) not in ("number", "boolean")

@@ -250,6 +250,17 @@ def test_awkward_names_and_labels_are_data(r):
     assert list(r("function(d) names(d$variables)")(rbridge.to_svydesign(design))) == list(data)
 
 
+def test_columns_may_have_the_names_of_surveys_own_variables():
+    names = {"api00": "estimate", "meals": "start", "stype": "g", "awards": "one"}
+    data = stratified().data.rename(columns=names)
+    design = survey.Design(data, weights="pw").to_replicates("bootstrap", replicates=9, rng=1)
+    for call in (
+        lambda d: d.glm("estimate ~ start + g", family="poisson", by="one"),
+        lambda d: d.table("g", "one").test("wald"),
+    ):
+        assert (check := rbridge.compare(call(design), call(rbridge.mirror(design)), tolerance=1e-7)), f"{check}"
+
+
 def test_a_difference_is_reported():
     check = rbridge.compare(stratified().mean("api00"), rbridge.mirror(clustered()).mean("api00"))
     assert not check.passed
