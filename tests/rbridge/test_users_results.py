@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import rbridge
-from surveymiss import DataError, survival
+from surveymiss import DataError, Estimate, survival
 from tests.rbridge.common import lifetimes
 from tests.survey.designs import clustered
 
@@ -163,3 +163,16 @@ def test_two_results_of_ours_are_no_proof():
         "Agrees with R" not in str(rbridge.compare(mean, mean))
         and "none from R" in rbridge.compare(mean, mean).evidence
     )
+
+
+def test_a_small_se_is_judged_by_its_own_size():
+    ours = clustered().mean("api00")
+    table = {"estimate": ours.estimate, "se": ours.se * (1 + 1e-8)}
+    assert rbridge.compare(ours, table).max_difference == pytest.approx(1e-8, rel=1e-3)
+
+
+@pytest.mark.parametrize("note", ["", "This group lies in one PSU."])
+def test_a_figure_that_we_lack_is_deliberate_only_with_a_note(note):
+    ours = Estimate(method="Mean", keys={}, estimate=[2.5], note=[note])
+    check = rbridge.compare(ours, {"estimate": 2.5, "se": 0.1})
+    assert check.passed == bool(check.deliberate) == bool(note)
