@@ -3,21 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymiss._core.errors import DataError
 from surveymiss._core.options import check_choice, check_level
-from surveymiss._core.types import FloatArray
-from surveymiss._inference.hypotheses import t_p_value
 from surveymiss._inference.pooling import pooled
 from surveymiss._inference.rows import WithinRule
 from surveymiss.missing._analysis.fits import read_fits
-
-
-def p_values(estimate: FloatArray, se: FloatArray, df: FloatArray) -> FloatArray:
-    """Two-sided, against zero."""
-    return t_p_value(estimate / np.where(se > 0, se, np.nan), df)
 
 
 def pool(
