@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import rbridge
-from surveymiss import datasets, survey
-from tests.rbridge.common import ITERATIVE, Both
+from surveymiss import datasets, survey, survival
+from tests.rbridge.common import ITERATIVE, Both, imputed_schools
 from tests.survey.designs import MARGINS, TYPES, clustered, stratified
 
 pytestmark = pytest.mark.r
@@ -166,3 +166,24 @@ def test_adjustments(adjust, replicates, request):
     has_variance = replicates or "raking" in request.node.name
     assert ("se" in check.to_pandas()["quantity"].tolist()) == has_variance
     assert ("only the estimates" in " ".join(str(check).split())) != has_variance
+
+
+def test_brewers_approximation_of_clusters_that_are_out_of_order():
+    data = schools().sample(frac=1, random_state=1).assign(p=lambda d: 0.05 + d["dnum"] % 7 / 20)
+    check = Both(survey.Design(data, clusters="dnum", probabilities="p", pps="brewer")).passes(
+        lambda d: d.total("api00")
+    )
+    assert all("Brewer" in reason for reason in check.deliberate)
+
+
+def test_d1_of_two_imputations():
+    fits = Both(imputed_schools(2)).then(lambda d: d.glm("api00 ~ enroll + awards"))
+    assert "Reiter" in fits.passes(lambda fit: fit.test(["enroll", "awards"])).deliberate[0]
+
+
+@pytest.mark.filterwarnings("ignore::surveymiss.DataWarning")
+def test_a_band_that_rises_again_after_early_entries():
+    data = {"e": [0] * 4 + [2] * 30, "t": [1, *np.arange(33.0) + 3], "d": [1] * 34}
+    curves = Both(survival.kaplan_meier(data, time="t", event="d", entry="e"))
+    check = curves.passes(lambda fit: fit.quantile([0.3, 0.6, 0.87]))
+    assert all("first crossing" in reason or "withhold" in reason for reason in check.deliberate)
