@@ -70,3 +70,8 @@ def test_rows_that_the_user_counts(read, values):
 @pytest.mark.parametrize("first", ["Ann,f,<5", "Ann,f,refused", "7,x,refused", "Ann,x,NA", "Ann,x,", ",x,1"])
 def test_a_first_respondent_is_no_row_of_labels(read, first):
     assert len(read(f"name,sex,pay\n{first}\nBo,m,3\nCy,f,4\nDi,f,5\n")) == 4
+
+
+def test_the_names_again_are_no_labels(read):
+    with pytest.warns(DataWarning, match="the names repeat"):
+        assert not read("age,pay,tax\nage,pay,tax\n1,2,3\n").attrs

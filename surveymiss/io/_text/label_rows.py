@@ -39,6 +39,8 @@ def inferred_count(text: Any, is_data: Container[tuple[int, str | None]]) -> tup
         return 0, True
     if text[2][0].startswith(_IMPORT_ID):
         return 2, True
+    if (text[1] == text[0]).all():
+        return 0, True  # the names again, which have a warning of their own
     for count in range(min(_MOST_ROWS, len(text) - 2), 0, -1):
         rows, body = text[1 : 1 + count], text[1 + count :]
         if not all(_may_be_labels(row, is_data) for row in rows):

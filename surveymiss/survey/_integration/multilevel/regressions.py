@@ -108,7 +108,7 @@ class Regressions:
         used = np.flatnonzero(np.bincount(areas, information, size) > 1e-9)
         if len(used) < 2:
             return None, location
-        precision = np.bincount(areas, information, size)[used]
+        precision = np.asarray(np.bincount(areas, information, size)[used], dtype=float)
         own_slopes = np.bincount(areas, weights * index * (self._means - location.predictor), size)[used] / precision
         fit = fit_mixed(MixedDesign(np.ones((len(used), 1)), used[None], (size,)), "linear", own_slopes, precision)
         mean, doubt = np.zeros((2, size))
