@@ -94,7 +94,8 @@ def t_p_value(statistic: FloatArray, df: FloatArray, alternative: Alternative = 
 def f_p_value(statistic: float, numerator_df: float, df: float) -> float:
     if not (df > 0 and numerator_df > 0):
         return np.nan
-    if np.isinf(df):
+    # Some versions of scipy lose the F's digits at huge df, where the chi-square is within about 1/df of it.
+    if df > 1e9:
         return float(scipy.special.chdtrc(numerator_df, statistic * numerator_df))
     return float(scipy.special.fdtrc(numerator_df, df, statistic))
 
