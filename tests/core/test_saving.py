@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 
-from surveymiss import DataError, survey
+from surveymiss import DataError, survey, survival
 from surveymiss._core.documents import digits
 from surveymiss._core.documents.page import Cell, Page
 from surveymiss._core.report import Report
@@ -103,6 +103,14 @@ def test_figures_have_two_digits_of_their_error_and_notes_become_footnotes(tmp_p
         ["2017", "5a", "0", "—"],
     ]
     assert "These rows do not vary" in all_text(path)
+
+
+def test_a_models_summary_is_saved_as_the_model_is(tmp_path):
+    data = {"days": [1, 1, 6, 6, 8, 9], "died": [1, 0, 1, 1, 0, 1], "x": [100, 100, 100, 0, 0, 0]}
+    fit = survival.cox(data, "~ x", time="days", event="died")
+    fit.save(tmp_path / "fit.md")
+    fit.summary().save(tmp_path / "summary.md")
+    assert (tmp_path / "summary.md").read_bytes() == (tmp_path / "fit.md").read_bytes()
 
 
 def test_a_spreadsheet_keeps_numbers(tmp_path):

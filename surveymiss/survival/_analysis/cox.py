@@ -11,7 +11,7 @@ from surveymiss._core.documents.regression import reference_levels, regression_p
 from surveymiss._core.errors import DataError, counted
 from surveymiss._core.formulas import variables_of
 from surveymiss._core.options import as_names, check_choice, check_level
-from surveymiss._core.report import Report, keys_beside
+from surveymiss._core.report import Report, Summary, keys_beside
 from surveymiss._core.types import Frame, MissingRule, Names
 from surveymiss._inference.copies import for_each_copy, on_each_copy
 from surveymiss._inference.estimate import Estimate
@@ -193,7 +193,7 @@ class CoxRegression(Estimate):
         if references := reference_levels(covariates.names, covariates.terms.levels):
             remarks.append(f"Reference levels: {', '.join(f'{name}={level}' for name, level in references.items())}.")
         columns = keys_beside(self.keys, values | {"note": as_column(self.note)})
-        return Report(self._title, columns, [*remarks, *self.remarks])
+        return Summary(self, columns, [*remarks, *self.remarks])
 
     @property
     def _counts(self) -> str:

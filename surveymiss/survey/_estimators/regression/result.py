@@ -11,7 +11,7 @@ from surveymiss._core.documents.regression import labelled, reference_levels, re
 from surveymiss._core.errors import counted, quiet
 from surveymiss._core.options import check_choice
 from surveymiss._core.plotting import plot_estimates
-from surveymiss._core.report import Report, keys_beside
+from surveymiss._core.report import Report, Summary, keys_beside
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
 from surveymiss._inference.copies import on_each_copy
 from surveymiss._inference.estimate import Estimate
@@ -76,7 +76,7 @@ class SurveyRegression(Estimate):
         remarks = [self._size()]
         if references := reference_levels(self._model.terms.names, self._model.terms.levels):
             remarks.append(f"Reference levels: {', '.join(f'{name}={level}' for name, level in references.items())}.")
-        return _Summary(self, keys_beside(self.keys, values), [*remarks, *self.remarks])
+        return Summary(self, keys_beside(self.keys, values), [*remarks, *self.remarks])
 
     @property
     def _is_constant(self) -> BoolArray:
@@ -200,17 +200,6 @@ class SurveyRegression(Estimate):
         )
         ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
         return ax
-
-
-class _Summary(Report):
-    """It prints in full, and is saved as its fit is."""
-
-    def __init__(self, fit: SurveyRegression, columns: dict[str, Any], remarks: list[str]) -> None:
-        self._fit = fit
-        super().__init__(fit._title, columns, remarks)
-
-    def _page(self, style: Style) -> Page:
-        return self._fit._page(style)
 
 
 def glm(
