@@ -48,6 +48,7 @@ def test_weights_that_are_not_the_whole_populations(data, message):
         (lambda: design(population_size=6194).poststratify("stype", {"E": 0.7, "H": 0.1, "M": 0.2}), "far from"),
         (lambda: design(SCHOOLS.assign(pw=SCHOOLS["pw"] / SCHOOLS["pw"].mean())).mean("ell", deff=True), "replace"),
         (lambda: design(SCHOOLS.assign(fpc=[0.999999999] * 200), fpc="fpc"), "every unit was sampled"),
+        (lambda: design().balance("~ stype", survey.Population({"stype": ["E", "H", "M"], "n": [9, 2, 3]})), "counts="),
     ],
 )
 def test_weights_at_odds_with_the_population(call, message):
@@ -60,7 +61,7 @@ def test_weights_at_odds_with_the_population(call, message):
     [
         (lambda: design().subset("meals > 50"), "Work a condition out first"),
         (lambda: survey.integrate("api00 ~ .", design(), SAMPLE), "Name them"),
-        (lambda: survey.integrate("api00 ~ cnum", design(), SAMPLE.assign(cnum="04")), "text in one sample"),
+        (lambda: survey.integrate("api00 ~ cnum", design(), SAMPLE.assign(cnum="04")), "The types differ"),
     ],
 )
 def test_messages_name_the_cause(call, message):

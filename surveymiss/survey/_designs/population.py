@@ -174,6 +174,10 @@ class PopulationReference:
     def table(self, columns: Sequence[str]) -> Table:
         return self.source._table(columns)
 
+    def is_smaller_than(self, rows: int) -> bool:
+        """Whether these are fewer units than a sample of them has, as cells are without their counts."""
+        return self.is_joint and len(self.weights) < rows and bool((self.weights == 1).all())
+
     def knows(self, columns: Sequence[str]) -> bool:
         """Whether it has the joint distribution of these columns."""
         sets = [self.names] if self.source._margins is None else [(), *self.source._margins]

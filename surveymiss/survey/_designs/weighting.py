@@ -84,6 +84,8 @@ def balanced(
         warn("The reference was declared with no weights, so each of its rows counts once. A census is a Population.")
     if isinstance(reference, WeightedSample) and _is_subset(reference) and not _is_subset(sample):
         warn("The reference is a subset, so the sample must hold members of that subpopulation alone. Subset it too.")
+    if not isinstance(reference, WeightedSample) and reference.is_smaller_than(int(np.count_nonzero(sample.weights))):
+        warn("The population has fewer units than the sample has rows. If its rows are cells, give it counts=.")
     adjustment, remarks = balancing(sample, right_side, reference, distance, missing)
     weights, arguments = adjustment.weights(sample.weights), sample.recipe[0][1]
     changed = sample.adjusted(adjustment, ("balance", step), variables_of(right_side), weights)

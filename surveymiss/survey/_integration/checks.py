@@ -11,6 +11,7 @@ from surveymiss._core.errors import DataError, counted, listed, warn
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._models.families import FamilyName
 from surveymiss.survey._designs.levels import refuse_mismatch
+from surveymiss.survey._designs.population import PopulationReference
 from surveymiss.survey._integration.methods.targets import Method
 from surveymiss.survey._integration.models.fitted import Models, Selection
 from surveymiss.survey._integration.models.goodness_of_fit import GoodnessOfFit
@@ -75,10 +76,9 @@ def check_population(reference: Reference, used: IntArray, sample_size: int, has
     """Weights need the reference to stand for the whole population that the sample came from."""
     weights = reference.weights
     lost = 1 - weights[used].sum() / weights.sum()
-    is_register = not reference.is_sampled and reference.is_joint and (weights == 1).all()
     if not reference.is_whole:
         warn(f"The design is a subset, so {WHAT} must hold members of that subpopulation alone. Or use by=.")
-    elif is_register and len(weights) < sample_size:
+    elif isinstance(reference, PopulationReference) and reference.is_smaller_than(sample_size):
         warn(f"The population has fewer units than {WHAT} has rows. If its rows are cells, give it counts=.")
     elif lost > 0.01:
         warn(
