@@ -15,10 +15,12 @@ from rbridge._verdict import Verdict
 from surveymiss import DataError, Estimate
 from surveymiss._core.errors import counted, listed
 from surveymiss._core.frames import is_instance
-from surveymiss._core.report import Report, keys_beside
+from surveymiss._core.report import Report, Summary, keys_beside
 from surveymiss._inference.hypotheses import HypothesisTest
 
 _TOLERANCE = 1e-9
+# R's glm stops when its deviance changes by 1e-8, which leaves the coefficients half those digits.
+_STOPPING_RULE = 1e-4
 
 
 class Comparison(Report):
@@ -59,6 +61,10 @@ class Comparison(Report):
         ]
         remarks = [f"Only in ours: {listed(only_ours, 20)}."] * bool(only_ours)
         remarks += [f"Only in {theirs.source}: {listed(only_theirs, 20)}."] * bool(only_theirs)
+        if only_ours and only_theirs and "term" in ours.keys:
+            remarks.append("Terms differ where the reference levels do. Pass reference=, or relevel the factor in R.")
+        if tolerance < self.max_difference <= _STOPPING_RULE and theirs.source == "R":
+            remarks.append("A fit that R iterated can differ this much. If these rest on one, pass a wider tolerance=.")
         if skipped := [name for name in theirs.rounding if name not in verdict.own.quantities]:
             remarks.append(f"Not compared, since our result has none: {listed(skipped)}.")
         if self.deliberate and verdict.explanation is not None:
@@ -142,7 +148,8 @@ def compare(ours: Result, theirs: Any, *, tolerance: float = _TOLERANCE, partial
     True
     """
     if not isinstance(ours, Result):
-        raise DataError(f"compare takes our Estimate or test first, not {type(ours).__name__}.")
+        given = "its summary" if isinstance(ours, Summary) else type(ours).__name__
+        raise DataError(f"compare takes our Estimate or test first, not {given}.")
     if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
         raise DataError(f"tolerance={tolerance!r} must be a relative difference below 1, such as 1e-7.")
     figures = _read(theirs, ours)

@@ -36,7 +36,9 @@ of_svyby <- function(x, wanted) {
 of_share <- function(x, wanted) {
   limits <- attr(x, "ci")
   values <- list(estimate = stats::coef(x), se = survey::SE(x), lower = limits[1], upper = limits[2])
-  list(labels = list(name = names(x)), values = values)
+  # I(sex == "f") is the level that svymean calls sexf.
+  name <- sub('^I\\(([[:alnum:]._]+) == "(.*)"\\)$', "\\1\\2", names(x))
+  list(labels = list(name = name), values = values)
 }
 
 of_quantiles <- function(x, wanted) {
@@ -72,6 +74,7 @@ of_mice <- function(x, wanted) {
   terms <- if (is.null(pooled$term)) rownames(pooled) else pooled$term
   found <- with_tests(terms, pooled$estimate, sqrt(pooled$t), pooled$df, wanted)
   if (!wanted$is_test) found$values$df <- pooled$df
+  found$remarks <- sprintf("mice took the complete data to have %g degrees of freedom. pool's dfcom sets them.", pooled$dfcom[1])
   found
 }
 

@@ -40,6 +40,21 @@ RESULTS = {
 
 
 @pytest.mark.r
+def test_a_share_of_one_level_is_matched_to_that_level(r):
+    theirs = r(f'svyciprop(~I(stype == "H"), {DESIGN})')
+    check = rbridge.compare(clustered().proportion("stype", interval="logit"), theirs, partial=True)
+    assert check.passed and check.unmatched == ("E", "M")
+
+
+@pytest.mark.r
+def test_a_failed_comparison_names_its_likely_cause(r):
+    fit = clustered().glm("api00 ~ stype")
+    assert "reference levels" in str(rbridge.compare(fit, r(f"svyglm(api00 ~ relevel(stype, 'M'), {DESIGN})")))
+    assert "wider tolerance" in str(rbridge.compare(fit, r(f"svyglm(I(api00 + 1e-3) ~ stype, {DESIGN})")))
+    assert "wider tolerance" not in str(rbridge.compare(fit, r(f"svyglm(api99 ~ stype, {DESIGN})")))
+
+
+@pytest.mark.r
 @pytest.mark.parametrize("code", RESULTS)
 def test_survey_results(r, code):
     check = rbridge.compare(RESULTS[code](clustered()), r(f"local({{ d <- {DESIGN}; {code} }})"))
