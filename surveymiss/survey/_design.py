@@ -25,7 +25,10 @@ from surveymiss.survey._replicate_design import ReplicateDesign
 
 UnequalProbabilities = Literal["brewer", "horvitz_thompson", "yates_grundy"]
 
-_UNWEIGHTED = "No weights, probabilities or fpc were given, so every row has weight 1."
+_UNWEIGHTED = (
+    "No weights, probabilities or fpc were given, so every row has weight 1. If you mean that, give weights= a column "
+    "of ones."
+)
 
 
 class Design(BaseDesign):

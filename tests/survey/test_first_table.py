@@ -145,7 +145,7 @@ def test_kinds_of_columns_and_groups_with_no_values():
         ({"test": True}, "needs by="),
         ({"by": "area"}, "missing='omit'"),
         ({"by": "age"}, "not among those described"),
-        ({"medians": "w"}, "at most once"),
+        ({"medians": "w"}, "which is not described"),
         ({"brackets": "sd"}, "not an option"),
     ],
 )

@@ -198,7 +198,8 @@ def representative_rows(codes: IntArray) -> IntArray:
 def _nested(table: Table, name: str, outer: IntArray | None) -> IntArray:
     """Codes for a column's labels within `outer`: the same label in two strata is two units."""
     factor = table.factor(name)
-    refuse_rows(factor.codes < 0, name, "is missing", "Every row needs its stratum and its cluster.")
+    advice = "Every row needs its stratum and its cluster. Recover them, or give these rows a label of their own."
+    refuse_rows(factor.codes < 0, name, "is missing", advice)
     return factor.codes if outer is None else dense_codes(outer * len(factor.levels) + factor.codes)[0]
 
 

@@ -10,7 +10,7 @@ from surveymiss._core.documents import digits, markup
 from surveymiss._core.documents.page import Cell, Page, Style, marks_of
 from surveymiss._core.documents.regression import labelled
 from surveymiss._core.documents.saving import checked_labels
-from surveymiss._core.errors import DataError, listed
+from surveymiss._core.errors import DataError, suggestion
 from surveymiss._core.options import as_names, check_choice
 from surveymiss._core.report import Report
 from surveymiss._core.types import FloatArray, Names
@@ -196,10 +196,10 @@ def _kinds(sample: WeightedRows, columns: tuple[str, ...], asked: Mapping[str, N
     meanings: dict[str, Kind] = {"means": "mean", "medians": "median", "categories": "share"}
     for argument, names in asked.items():
         for name in as_names(names, argument):
-            if name not in columns or name in kinds:
-                raise DataError(
-                    f"{argument}= names {name!r}. Name each of the columns {listed(columns, 12)} at most once."
-                )
+            if name not in columns:
+                raise DataError(f"{argument}= names {name!r}, which is not described. {suggestion(name, columns)}")
+            if name in kinds:
+                raise DataError(f"{argument}= names {name!r} again. Name each column at most once.")
             kinds[name] = meanings[argument]
     return {name: kinds.get(name) or kind_of_column(sample.table, name) for name in columns}
 
