@@ -122,9 +122,10 @@ class ShareScale(Scale):
 
     def pooled_with(self, others: Sequence[Scale]) -> "ShareScale":
         alike = [each._by_row() for each in others if isinstance(each, ShareScale)]
-        return replace(
-            self, **{name: np.mean([own[name] for own in alike if name in own], axis=0) for name in self._by_row()}
-        )
+        means: dict[str, Any] = {
+            name: np.mean([own[name] for own in alike if name in own], axis=0) for name in self._by_row()
+        }
+        return replace(self, **means)
 
     def _by_row(self) -> dict[str, Any]:
         found = {"sizes": self.sizes, "unit_variances": self.unit_variances}

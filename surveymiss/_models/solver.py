@@ -56,7 +56,6 @@ def minimise(objective: Objective, start: FloatArray, size: float, tolerance: fl
             if abs(step @ gradient) <= tolerance * size:
                 # A vanished curvature also gives a small step, but leaves the gradient unexplained.
                 unexplained = np.abs(curvature @ step + gradient).max()
-                return Minimum(
-                    point + step, accepted, inverse, bool(unexplained <= 1e-6 * size), best + step @ gradient / 2
-                )
+                least = float(best + step @ gradient / 2)
+                return Minimum(point + step, accepted, inverse, bool(unexplained <= 1e-6 * size), least)
     return Minimum(point, accepted, inverse, False, best)

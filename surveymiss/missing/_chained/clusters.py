@@ -101,7 +101,7 @@ class RandomEffects:
             moments = both @ both.T - (sums * (ratio / (1 + sizes * ratio))) @ sums.T
             residuals = y - draw_linear(moments, len(y), rng, ridge).drawn @ matrix
             totals = np.asarray(np.bincount(codes, residuals, clustering.count), dtype=float)
-            squares = residuals @ residuals + 1e-12
+            squares = float(residuals @ residuals) + 1e-12
             ratio = self._ratios[target, index] = _draw_ratio(sizes, totals, squares, rng)
             shrinkage = ratio / (1 + sizes * ratio)
             variance = (squares - shrinkage @ totals**2) / rng.chisquare(len(y))

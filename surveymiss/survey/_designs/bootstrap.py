@@ -159,7 +159,8 @@ class DesignBootstrap:
         weights = self.weights * self.factors.draw(rng)[self.factors.unit_of_row]
         for adjustment in self.adjustments:
             if adjustment.added_errors:
-                weights = adjustment.disturbed(weights, self.damping * rng.choice([-1.0, 1.0], adjustment.added_errors))
+                signs = np.asarray(rng.choice([-1.0, 1.0], adjustment.added_errors), dtype=float)
+                weights = adjustment.disturbed(weights, self.damping * signs)
             else:
                 weights = adjustment.reweight(weights)
         return weights

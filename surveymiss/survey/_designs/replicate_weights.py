@@ -48,7 +48,8 @@ class Disturbances:
 
     def moves(self, index: int) -> FloatArray:
         if self.signs is None:
-            return np.random.default_rng([self.seed, index]).choice([-self.size, self.size], self.errors)
+            rng = np.random.default_rng([self.seed, index])
+            return np.asarray(rng.choice([-self.size, self.size], self.errors), dtype=float)
         return np.asarray(self.signs[:, index - self.first] * self.size, dtype=float)
 
 

@@ -55,7 +55,8 @@ def _tilted(
     tilted = tilted[1:] / totals
     weighted = tilted * weights
     expected = weighted.sum(axis=1)
-    return weights @ np.log(totals) - observed @ point, expected - observed, np.diag(expected) - weighted @ tilted.T
+    loss = float(weights @ np.log(totals) - observed @ point)
+    return loss, expected - observed, np.diag(expected) - weighted @ tilted.T
 
 
 class Logistic(_Parametric):

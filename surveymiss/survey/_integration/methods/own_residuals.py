@@ -50,7 +50,8 @@ class UnsampledVariance:
     @staticmethod
     def is_needed(models: Models) -> bool:
         spec = models.spec
-        return spec.sampling.fpc and spec.is_joint and spec.sample_size >= _SMALL_FRACTION * models.weights.sum()
+        is_large = spec.sample_size >= _SMALL_FRACTION * float(models.weights.sum())
+        return spec.sampling.fpc and spec.is_joint and is_large
 
     def _steps(self, rows: Rows) -> FloatArray:
         steps, start = np.ones((self.width, len(rows))), 1

@@ -202,7 +202,7 @@ class _Sums:
             weights = np.exp(exponents - largest)
             mass = weights.sum()
             weights /= mass
-            products = 0.0
+            products: FloatArray | float = 0.0
             if with_products:
                 scaled = columns * np.sqrt(weights)
                 products = scaled @ scaled.T
