@@ -1,5 +1,7 @@
 """Ratios, moments, shares, tables and users' statistics, and the rows that get a note in place of an interval."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -125,8 +127,14 @@ def test_fragile_ratios_and_variances_have_notes():
 
 @pytest.mark.parametrize("method", ["balanced", "ipw", "doubly_robust"])
 def test_an_integrated_fits_groups_add_up_to_the_whole(method):
-    fit = survey.integrate("api00 ~ meals + stype", stratified(), datasets.api()[::5], method=method)
+    join = partial(survey.integrate, "api00 ~ meals + stype", stratified(), datasets.api()[::5], method=method)
+    fit = join()
     added, whole = fit.total(by="stype").contrast([1, 1, 1]), fit.total()
+    if method == "doubly_robust":
+        # Kim and Haziza's term, which comes with the fpc, is never subtracted. So no group's offsets another's.
+        assert added.se > whole.se
+        fit = join(fpc=False)
+        added, whole = fit.total(by="stype").contrast([1, 1, 1]), fit.total()
     assert (added.estimate, added.se) == (pytest.approx(whole.estimate), pytest.approx(whole.se, rel=1e-6))
     assert fit.total(by="stype").transform(np.sum).se == pytest.approx(added.se)
 
