@@ -121,6 +121,7 @@ def test_fits_of_statsmodels_bring_their_names_and_degrees_of_freedom():
         completed(proper=False).apply(len)
 
 
+@pytest.mark.filterwarnings("ignore:.*no model of the hazard:surveymiss.DataWarning")
 @pytest.mark.parametrize(("fitter", "options"), [("CoxPH", {}), ("CoxPH", {"robust": True}), ("WeibullAFT", {})])
 def test_fits_of_lifelines(fitter, options):
     import lifelines
