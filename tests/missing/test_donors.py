@@ -387,8 +387,10 @@ def test_too_many_draws_are_refused_at_once():
 def test_the_schizophrenia_trials(reference_data):
     trial = pd.read_csv(reference_data / "panss_150.csv")
     weeks = [name for name in trial if name.startswith("week")]
-    model = missing.PatternMixture(trial, weeks, groups="arm")
-    effects = model.contrast("risperidone", "placebo", draws=100, bootstrap=40, rng=1)
+    # Each arm has only 50 patients, and many leave.
+    with pytest.warns(DataWarning, match="25 donors for its 5 predictors"):
+        model = missing.PatternMixture(trial, weeks, groups="arm")
+        effects = model.contrast("risperidone", "placebo", draws=100, bootstrap=40, rng=1)
     assert effects.upper[-1] < 0 and (effects.to_pandas()["mc_se"] < 0.1 * effects.se).all()
     pooled = pd.read_csv(reference_data / "panss_change_2151.csv")
     weeks = [name for name in pooled if name.startswith("Week")]
