@@ -58,7 +58,8 @@ class PublishingMethods:
             Withhold the shares that NCHS's standards would, and means and medians of fewer than 30 rows. That
             concerns reliability, and is no protection against disclosure.
         labels : mapping, optional
-            Words for the columns. By default they are the variable labels that `read_table` kept.
+            Words for the columns. By default they are the variable labels that `read_table` kept. One mapping can
+            serve every table, so a name that this one lacks is ignored.
         missing : {"raise", "omit"}
             For rows with no value in `by`.
         level : float
