@@ -90,7 +90,7 @@ def survey_analyses(data, given=None, **causes) -> np.ndarray:
 
 def _judged(tables: list, truth: np.ndarray) -> np.ndarray:
     names = ("estimate", "se", "lower", "upper")
-    found = pd.DataFrame({name: np.concatenate([getattr(table, name) for table in tables]) for name in names})
+    found = pd.DataFrame({name: np.hstack([getattr(table, name) for table in tables]) for name in names})
     return np.array([found["estimate"] - truth, found["se"], covers(found, truth)])
 
 
@@ -146,6 +146,51 @@ def imputed_times(repetitions: int, jobs: int) -> None:
     routes = ("weighted", "imputed given x", "imputed without x")
     show("A cohort", summarised(repeat(of_a_cohort, repetitions, jobs), routes), 3)
     show("The survey", summarised(repeat(of_an_imputed_survey, repetitions, jobs), ESTIMATES[:4]), 3)
+
+
+CURVES = (
+    "predicted survival",
+    "adjusted survival, z = 0",
+    "adjusted survival, z = 1",
+    "their difference",
+    "delayed entry: Cox, x",
+    "delayed entry: predicted survival",
+    "delayed entry: survival",
+)
+
+
+def _rate(x, z):
+    return 0.5 * np.exp(0.8 * x + 0.7 * z)
+
+
+def _curve_truths() -> np.ndarray:
+    """At time 1, with x standard normal and z a fair coin."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    adjusted = [np.average(np.exp(-_rate(nodes, z)), weights=weights) for z in (0, 1)]
+    predicted = np.exp(-_rate(0.5, 1))
+    return np.array([predicted, *adjusted, adjusted[1] - adjusted[0], 0.8, predicted, np.mean(adjusted)])
+
+
+def of_curves(is_survey: bool, seed: int) -> np.ndarray:
+    """600 rows. In the survey they have unequal weights, and 50 clusters hold half the variance of x."""
+    rng, n = np.random.default_rng(seed), 600
+    psu = np.arange(n) % 50 if is_survey else np.arange(n)
+    x, z = (rng.normal(size=n)[psu] + rng.normal(size=n)) / np.sqrt(2), rng.integers(2, size=n)
+    lifetime, end = rng.exponential(1 / _rate(x, z)), rng.exponential(3, n)
+    rows = pd.DataFrame({"x": x, "z": z, "t": np.minimum(lifetime, end), "d": lifetime < end})
+    rows = rows.assign(stratum=psu % 5, psu=psu, w=rng.uniform(1, 4, n), entry=np.maximum(rng.uniform(-0.5, 1, n), 0))
+    everyone, entrants = (design_of(each) if is_survey else each for each in (rows, rows.query("entry < t")))
+    fit = survival.cox(everyone, "~ x + z", **ANY_CAUSE)
+    late = survival.cox(entrants, "~ x + z", **ANY_CAUSE, entry="entry")
+    adjusted, person = fit.margins("z", 1), {"x": [0.5], "z": [1]}
+    tables = [fit.predict(person, 1), adjusted, adjusted.contrast([-1, 1]), late.contrast([1, 0])]
+    tables += [late.predict(person, 1), survival.kaplan_meier(entrants, **ANY_CAUSE, entry="entry").at(1)]
+    return _judged(tables, _curve_truths())
+
+
+def curves(repetitions: int, jobs: int) -> None:
+    for name, is_survey in (("A frame", False), ("A survey", True)):
+        show(name, summarised(repeat(functools.partial(of_curves, is_survey), repetitions, jobs), CURVES), 3)
 
 
 TESTS = (
@@ -226,7 +271,7 @@ def dropouts(repetitions: int, jobs: int) -> None:
 
 
 def main() -> None:
-    run_parts(__doc__, 1000, [surveys, sizes, imputed_times, dropouts])
+    run_parts(__doc__, 1000, [surveys, sizes, imputed_times, curves, dropouts])
 
 
 if __name__ == "__main__":
