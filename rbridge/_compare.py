@@ -15,8 +15,9 @@ from rbridge._verdict import Verdict
 from surveymiss import DataError, Estimate
 from surveymiss._core.errors import counted, listed
 from surveymiss._core.frames import is_instance
-from surveymiss._core.report import Report, Summary, keys_beside
+from surveymiss._core.report import Report, keys_beside
 from surveymiss._inference.hypotheses import HypothesisTest
+from surveymiss._inference.summary import Summary
 
 _TOLERANCE = 1e-9
 # R's glm stops when its deviance changes by 1e-8, which leaves the coefficients half those digits.

@@ -199,17 +199,6 @@ class Report(Immutable):
         )
 
 
-class Summary(Report):
-    """A model's full table. It prints in full, and is saved as its fit is."""
-
-    def __init__(self, fit: Report, columns: dict[str, Any], remarks: list[str]) -> None:
-        self._fit = fit
-        super().__init__(fit._title, columns, remarks)
-
-    def _page(self, style: Style) -> Page:
-        return self._fit._page(style)
-
-
 def as_polars(frame: pd.DataFrame) -> "pl.DataFrame":
     import polars as pl
 

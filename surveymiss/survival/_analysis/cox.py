@@ -7,20 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surveymiss._core.documents.page import Page, Style
-from surveymiss._core.documents.regression import reference_levels, regression_page
+from surveymiss._core.documents.regression import regression_page
 from surveymiss._core.errors import DataError, counted
 from surveymiss._core.formulas import variables_of
 from surveymiss._core.options import as_names, check_choice, check_level
-from surveymiss._core.report import Report, Summary, keys_beside
+from surveymiss._core.report import Report
 from surveymiss._core.types import Frame, MissingRule, Names
 from surveymiss._inference.copies import for_each_copy, on_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.hypotheses import HypothesisTest
 from surveymiss._inference.intervals import DegreesOfFreedom, wald_limits
-from surveymiss._inference.notes import as_column
 from surveymiss._inference.pooling import pooled
 from surveymiss._inference.rows import WeightedRows
 from surveymiss._inference.source import samples_of
+from surveymiss._inference.summary import Summary
 from surveymiss._inference.thin_levels import note_thin_levels
 from surveymiss._models.cox import Ties
 from surveymiss.survival._analysis.cox_curves import adjusted_survival, predicted_survival
@@ -179,21 +179,10 @@ class CoxRegression(Estimate):
         >>> list(survival.cox(data, "~ x", time="days", event="died").summary().to_pandas())
         ['term', 'estimate', 'se', 't', 'df', 'p_value', 'hazard_ratio', 'lower', 'upper', 'note']
         """
-        tests = self.test()
-        values = {
-            "estimate": self.estimate,
-            "se": self.se,
-            "t": tests.statistic,
-            "df": self.df,
-            "p_value": tests.p_value,
-        }
+        covariates = self._model.covariates
         with np.errstate(over="ignore"):
-            values |= {"hazard_ratio": np.exp(self.estimate), "lower": np.exp(self.lower), "upper": np.exp(self.upper)}
-        remarks, covariates = [self._counts], self._model.covariates
-        if references := reference_levels(covariates.names, covariates.terms.levels):
-            remarks.append(f"Reference levels: {', '.join(f'{name}={level}' for name, level in references.items())}.")
-        columns = keys_beside(self.keys, values | {"note": as_column(self.note)})
-        return Summary(self, columns, [*remarks, *self.remarks])
+            ratios = {"hazard_ratio": np.exp(self.estimate), "lower": np.exp(self.lower), "upper": np.exp(self.upper)}
+        return Summary(self, ratios, self._counts, covariates.names, covariates.terms.levels)
 
     @property
     def _counts(self) -> str:

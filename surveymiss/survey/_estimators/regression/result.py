@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from surveymiss._core.documents.page import Page, Style
-from surveymiss._core.documents.regression import labelled, reference_levels, regression_page
+from surveymiss._core.documents.regression import labelled, regression_page
 from surveymiss._core.errors import counted, quiet
 from surveymiss._core.options import check_choice
 from surveymiss._core.plotting import plot_estimates
-from surveymiss._core.report import Report, Summary, keys_beside
+from surveymiss._core.report import Report
 from surveymiss._core.types import BoolArray, FloatArray, Frame, IntArray, Names
 from surveymiss._inference.copies import on_each_copy
 from surveymiss._inference.estimate import Estimate
 from surveymiss._inference.hypotheses import HypothesisTest
 from surveymiss._inference.intervals import DegreesOfFreedom, wald_limits
-from surveymiss._inference.notes import as_column
 from surveymiss._inference.rows import WeightedRows
+from surveymiss._inference.summary import Summary
 from surveymiss._inference.tabulation import CommonOptions
 from surveymiss.survey._estimators.regression.margins import margins
 from surveymiss.survey._estimators.regression.model import RegressionModel, coefficients, solutions
@@ -56,14 +56,7 @@ class SurveyRegression(Estimate):
         >>> list(design.glm("I(awards == 'Yes') ~ meals", family="logistic").summary().to_pandas())
         ['term', 'estimate', 'se', 't', 'df', 'p_value', 'odds_ratio', 'lower', 'upper', 'note']
         """
-        tests, ratio = self.test(), self._model.outcome.ratio
-        values = {
-            "estimate": self.estimate,
-            "se": self.se,
-            "t": tests.statistic,
-            "df": self.df,
-            "p_value": tests.p_value,
-        }
+        ratio, terms = self._model.outcome.ratio, self._model.terms
         shown = {"lower": self.lower, "upper": self.upper}
         if ratio is not None:
             with np.errstate(over="ignore"):
@@ -71,12 +64,8 @@ class SurveyRegression(Estimate):
         if self._model.family == "ordinal":
             # A threshold compares no two groups, so it has no ratio.
             shown = {name: np.where(self._is_constant, np.nan, column) for name, column in shown.items()}
-        values |= shown | {name: self._columns[name] for name in self._extra if name == "fmi"}
-        values["note"] = as_column(self.note)
-        remarks = [self._size()]
-        if references := reference_levels(self._model.terms.names, self._model.terms.levels):
-            remarks.append(f"Reference levels: {', '.join(f'{name}={level}' for name, level in references.items())}.")
-        return Summary(self, keys_beside(self.keys, values), [*remarks, *self.remarks])
+        shown |= {name: self._columns[name] for name in self._extra if name == "fmi"}
+        return Summary(self, shown, self._size(), terms.names, terms.levels)
 
     @property
     def _is_constant(self) -> BoolArray:
