@@ -15,12 +15,13 @@ from rbridge._script import Script
 from rbridge._test_twin import TestTwin, restored
 from surveymiss import DataError, Estimate
 from surveymiss._core.errors import listed
-from surveymiss._core.options import as_points, check_choice, check_level, refuse_unused
+from surveymiss._core.options import check_choice, check_level, refuse_unused
 from surveymiss._core.types import FloatArray, IntArray
 from surveymiss._inference.contrasts import combinations, rows_named
 from surveymiss._inference.hypotheses import Alternative, HypothesisTest
 from surveymiss._inference.scales import IDENTITY, Scale
 from surveymiss._inference.smooth import SmoothFunction
+from surveymiss._inference.wald import as_nulls
 
 _P_VALUES = {
     "two_sided": "2 * pt(-abs(statistic), df)",
@@ -241,9 +242,8 @@ class EstimateTwin(Estimate, Replayable):
         check_choice("alternative", alternative, Alternative)
         is_joint = rows is not None or joint
         chosen = np.arange(len(self)) if rows is None else rows_named(self.keys, len(self), rows)
-        nulls = as_points(null, "null")
-        if len(nulls) not in (1, len(chosen)):
-            raise DataError(f"null= takes one number, or one for each of the {len(chosen)} rows that are tested.")
+        # One number stays one in the script.
+        nulls = as_nulls(null, len(chosen))[: np.size(null)]
         if not is_joint:
             refuse_unused("in a test of each row", adjusted=adjusted or None)
             return self._test_each(nulls, alternative, df)
