@@ -19,7 +19,7 @@ from surveymiss._inference.notes import OfLimits, lasting, merged, parts_of
 from surveymiss._inference.pooled_tests import pooled_test
 from surveymiss._inference.rows import WithinRule
 from surveymiss._inference.rubin import Between, rubins_rules
-from surveymiss._inference.scales import IDENTITY, Limits, Scale
+from surveymiss._inference.scales import IDENTITY, Limits
 
 Result = TypeVar("Result")
 
@@ -195,7 +195,7 @@ class _Copies:
 
     def _limits(self, rows: Draft, level: float, between: Between) -> Limits:
         if self._scale.name == IDENTITY.name:
-            return self._limits_by_side(rows, level, between, self._scale)
+            return self._limits_by_side(rows, level, between)
         lower, upper = self._scale.limits(rows, level)
         # At an end of its scale an estimate has no symmetric limits, and keeps the widest of the imputations'.
         with np.errstate(all="ignore"):
@@ -204,7 +204,7 @@ class _Copies:
         lower, upper = np.where(at_end, widest, (lower, upper))
         return lower, upper
 
-    def _limits_by_side(self, rows: Draft, level: float, between: Between, scale: Scale) -> Limits:
+    def _limits_by_side(self, rows: Draft, level: float, between: Between) -> Limits:
         """Rubin's rules for each side, with the variance that each limit implies (Donner and Zou 2012).
 
         They give Rubin's limits where the imputations' are symmetric, and keep the lean of Woodruff's or Hall's.
@@ -212,8 +212,8 @@ class _Copies:
         critical = np.array(
             [critical_values(each.level, each.df)[o] for each, o in zip(self._copies, self._orders, strict=True)]
         )
-        se, sides = self._stacked("se"), []
-        for name, bound in zip(("lower", "upper"), scale.bounds, strict=True):
+        se, bounds, sides = self._stacked("se"), self._scale.bounds, []
+        for name, bound in zip(("lower", "upper"), bounds, strict=True):
             limit = self._stacked(name)
             implied = np.abs(limit - self._estimates) / critical
             implied = np.where(limit == bound, np.maximum(implied, se), implied)
@@ -221,7 +221,7 @@ class _Copies:
             is_plain = ~self._stacked("_has_interval") | np.isclose(implied, se, rtol=1e-9, atol=0)
             within = (np.where(is_plain, se, implied)[self._lenders] ** 2).mean(axis=0)
             sides.append(rows.critical(level) * np.sqrt(within + between.variance))
-        return np.clip(rows.estimate - sides[0], *scale.bounds), np.clip(rows.estimate + sides[1], *scale.bounds)
+        return np.clip(rows.estimate - sides[0], *bounds), np.clip(rows.estimate + sides[1], *bounds)
 
 
 def note_few_df(rows: Draft, between: Between) -> None:
